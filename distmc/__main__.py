@@ -1,0 +1,4 @@
+from distmc.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="distmc")

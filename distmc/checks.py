@@ -1,0 +1,45 @@
+"""Checks of single arguments, with errors that name the argument and what it takes."""
+
+import difflib
+import math
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+from distmc.errors import InputError
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def number(name: str, value: Any, least: float = 0) -> float:
+    if not _is_number(value) or value < least:
+        raise InputError(f"{name} must be a number of at least {least}, not {value!r}")
+    return float(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    if not _is_number(value) or not 0 < value < 1:
+        raise InputError(f"{name} must be a number between 0 and 1, not {value!r}")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
+    if not _is_number(value) or value != int(value) or not least <= value <= most:
+        span = f"of at least {least}" if most == 2**62 else f"from {least} to {most:,}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}")
+    return int(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
+    hint = f"; did you mean {close[0]!r}?" if close else ""
+    raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}{hint}")
+
+
+def function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise InputError(f"{name} must be a function, not {type(value).__name__}")

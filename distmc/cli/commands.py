@@ -1,0 +1,82 @@
+"""The commands."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+import distmc
+from distmc.cli import demo as example
+from distmc.cli import flags, reporting
+from distmc.cli.loading import load_object
+from distmc.cli.numbers import COUNT, NUMBERS
+from distmc.errors import InputError
+from distmc.methods.table import METHODS
+from distmc.problem.domain import check_dim
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(distmc.__version__, prog_name="distmc", message="%(prog)s %(version)s")
+def main() -> None:
+    """Adaptive Monte Carlo integration.
+
+    Exit status: 0 done, 1 the run failed, 2 wrong usage or input, 3 tolerance not met, 128 + signal.
+    """
+
+
+def _corners(lower: list[float], upper: list[float], dim: int | None) -> list[list[float]]:
+    dim = max(len(lower), len(upper)) if dim is None else check_dim(dim)
+    if dim < 1:
+        raise InputError(f"--dim must be at least 1, not {dim}")
+    for flag, limits in (("--lower", lower), ("--upper", upper)):
+        if len(limits) not in (1, dim):
+            raise InputError(f"{flag} has {len(limits)} numbers, but there are {dim} dimensions")
+    return [limits * dim if len(limits) == 1 else limits for limits in (lower, upper)]
+
+
+@main.command()
+@click.argument("function", metavar="FILE.py:NAME")
+@click.option("--lower", type=NUMBERS, required=True, help="The lower limits, such as 0, -inf or -1,-2.")
+@click.option("--upper", type=NUMBERS, required=True, help="The upper limits, such as 1 or pi,2*pi.")
+@click.option("--dim", type=COUNT, help="The number of dimensions, if the limits do not show it.")
+@click.option("--method", type=click.Choice(list(METHODS)), help="[default: auto]")
+@flags.vectorized
+@click.option("--log", is_flag=True, help="The function returns ln f, and the result is ln I.")
+@flags.proof
+@flags.run
+def integrate(
+    function: str, lower: list[float], upper: list[float], dim: int | None, out: Path | None, as_json: bool, **rest: Any
+) -> None:
+    """Integrate a function over a box, by default to a relative error of 1e-3."""
+
+    def job() -> distmc.Result:
+        a, b = _corners(lower, upper, dim)
+        return distmc.integrate(load_object(function), a, b, **flags.given(rest))
+
+    reporting.run(job, out, as_json)
+
+
+@main.command()
+@click.argument("file", type=flags.FILE)
+@flags.as_json
+def show(file: Path, as_json: bool) -> None:
+    """Print a saved result."""
+    try:
+        reporting.show(distmc.load(file), as_json)
+    except InputError as error:
+        sys.exit(reporting.complain(error))
+
+
+@main.command()
+@flags.run
+def demo(out: Path | None, as_json: bool, **rest: Any) -> None:
+    """Integrate a 30-dimensional example on two local Ray workers, into demo.parquet unless --out says otherwise."""
+    out = out or Path("demo.parquet")
+    options: dict[str, Any] = {"method": "subdivision", "rtol": 1e-2, "rng": 1, "workers": 2} | flags.given(rest)
+
+    def job() -> distmc.Result:
+        click.echo(f"Integrating J over [0, 1]^{example.DIM} into {out}. It is {example.EXACT:.9f} exactly.", err=True)
+        return distmc.integrate(example.integrand, [0] * example.DIM, 1, **options)
+
+    reporting.run(job, out, as_json)

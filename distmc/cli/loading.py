@@ -1,0 +1,64 @@
+"""Finding the function that `model.py:f` or `package.module:f` names."""
+
+import importlib
+import importlib.util
+import re
+import sys
+import traceback
+from functools import reduce
+from importlib.machinery import SourceFileLoader
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from distmc.errors import InputError
+
+_loaded: dict[Path, ModuleType] = {}
+
+
+def load_object(target: str) -> Any:
+    source, colon, name = target.rpartition(":")
+    if not colon or not source or not name:
+        raise InputError(f"name the function as FILE.py:NAME or MODULE:NAME, not {target!r}")
+    try:
+        module = _module(source)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if frame.filename != __file__ and "importlib" not in frame.filename]
+        text = "".join(traceback.format_list(own) + traceback.format_exception_only(error))
+        raise InputError(f"could not load {source}:\n{text.rstrip()}") from None
+    try:
+        return reduce(getattr, name.split("."), module)
+    except AttributeError:
+        own_names = [k for k, v in vars(module).items() if getattr(v, "__module__", None) == module.__name__]
+        raise InputError(f"{source} has no {name!r}; it defines {', '.join(own_names) or 'no function'}") from None
+
+
+class _Loader(SourceFileLoader):
+    def get_code(self, fullname: str) -> Any:
+        """Compile the file as it is now, in UTF-16 too, which some Windows tools write and Python refuses."""
+        content = self.get_data(self.path)
+        wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
+        return compile(content.decode("utf-16") if wide else content, self.path, "exec", dont_inherit=True)
+
+
+def _module(source: str) -> ModuleType:
+    path = Path(source).expanduser().resolve()
+    if not path.is_file():
+        if source.lower().endswith(".py") or not all(part.isidentifier() for part in source.split(".")):
+            raise InputError(f"there is no file {source}")
+        sys.path.insert(0, str(Path.cwd()))
+        return importlib.import_module(source)
+    if path not in _loaded:
+        name = path.stem
+        if name in sys.modules or "." in name:
+            name = re.sub(r"\W", "_", name) + "_model"
+        sys.path.insert(0, str(path.parent))
+        spec = importlib.util.spec_from_file_location(name, path, loader=_Loader(name, str(path)))
+        assert spec is not None and spec.loader is not None
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        _loaded[path] = module
+    return _loaded[path]

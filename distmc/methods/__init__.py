@@ -1,0 +1,1 @@
+"""One file for each method: state machines that know nothing of Ray, files or clocks."""

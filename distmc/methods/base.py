@@ -1,0 +1,201 @@
+"""The contract between methods and the loop that runs them."""
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+from distmc.errors import InputError
+from distmc.problem import probe
+from distmc.problem.integrand import Problem
+from distmc.sampling.samplers import Points, Sampler
+from distmc.sampling.scaled import Scaled
+from distmc.sampling.streams import Stream
+from distmc.sampling.values import Values
+from distmc.stopping.estimate import Estimate
+from distmc.stopping.student import Goal
+from distmc.stored import Array, Ints, Stored
+
+
+@dataclass(frozen=True)
+class Reply(Stored):
+    summary: Any
+    n_evals: int
+    n_nonfinite: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch(Stored):
+    """A description of work that gives the same summary wherever and whenever it runs."""
+
+    tag: Any = None  # For the method to know its reply by.
+
+    @property
+    def size(self) -> int:
+        """How many evaluations it takes."""
+        raise NotImplementedError
+
+    def split(self, block: int) -> tuple["Batch", "Batch | None"]:
+        """The first batch of a long job, and the rest of it. Timing has no say in this."""
+        return self, None
+
+    def run(self, problem: Problem) -> Reply:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointBatch(Batch):
+    """A batch whose points are known in advance, so that a costly one can be evaluated in slices."""
+
+    def points(self) -> Points:
+        raise NotImplementedError
+
+    def reduce(self, points: Points, values: Values) -> Any:
+        """The summary that the method is told."""
+        raise NotImplementedError
+
+    def run(self, problem: Problem) -> Reply:
+        points = self.points()
+        return self.reply(points, problem.evaluate(points.u))
+
+    def reply(self, points: Points, values: Values) -> Reply:
+        return Reply(self.reduce(points, values), self.size, values.n_nonfinite)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RangeBatch(PointBatch):
+    """The points from `start` to `stop` of some sequence."""
+
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    def cut(self, at: int) -> tuple[Self, Self | None]:
+        return (self, None) if at >= self.stop else (replace(self, stop=at), replace(self, start=at))
+
+    def split(self, block: int) -> tuple[Self, Self | None]:
+        return self.cut(self.start + block)
+
+
+@dataclass
+class Agenda(Stored):
+    """The batches that were asked for and not yet told, in the order in which they will be."""
+
+    batches: deque[Batch] = field(default_factory=deque)  # Those that the scheduler has not yet taken.
+    n_evals: int = 0
+    pending: int = 0
+    withdrawals: int = 0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A method's view of the job, through which it asks for work."""
+
+    agenda: Agenda
+    problem: Problem
+    stream: Stream
+    goal: Goal
+    max_evals: int
+    min_round: int
+
+    @property
+    def dim(self) -> int:
+        return self.problem.domain.dim
+
+    @property
+    def outputs(self) -> int:
+        return self.problem.signature.outputs
+
+    @property
+    def block(self) -> int:
+        """The most points in a batch: a power of two whose arrays stay in the processor's cache."""
+        return min(max(floor_pow2(2**17 // (self.dim + self.outputs)), 16), 2**14)
+
+    @property
+    def spent(self) -> int:
+        return self.agenda.n_evals
+
+    @property
+    def pending(self) -> int:
+        return self.agenda.pending
+
+    @property
+    def remaining(self) -> int:
+        """The evaluations that are neither spent nor asked for."""
+        return max(self.max_evals - self.spent - self.pending, 0)
+
+    def add(self, *batches: Batch) -> None:
+        self.agenda.batches.extend(batches)
+        self.agenda.pending += sum(batch.size for batch in batches)
+
+    def withdraw(self) -> None:
+        """Take back everything pending. In process it has cost nothing; on Ray, some run-ahead is discarded."""
+        self.agenda.batches.clear()
+        self.agenda.pending = 0
+        self.agenda.withdrawals += 1
+
+
+class Regions(NamedTuple):
+    """Boxes in the unit cube, and each one's part of the integral as (regions, outputs)."""
+
+    lower: Array
+    width: Array
+    value: Scaled
+    standard_error: Scaled
+    n_evals: Ints
+
+
+class Proposal(NamedTuple):
+    """A sampler whose weights never exceed `bound`, and a guess at the weighted values' root mean square."""
+
+    sampler: Sampler
+    bound: float
+    rms: Scaled
+
+
+class Solver(Stored):
+    """A method's state. `ask` is called at the start and after every `tell`, and replies come in the order asked."""
+
+    def ask(self, plan: Plan) -> None:
+        """Add batches to the plan, within its remaining budget. The run ends when nothing is pending."""
+        raise NotImplementedError
+
+    def tell(self, plan: Plan, batch: Any, summary: Any) -> Estimate | None:
+        """Take a batch's summary. An estimate that is returned goes to the stopping rule and the history."""
+        raise NotImplementedError
+
+    def regions(self) -> Regions | None:
+        return None
+
+    def details(self) -> dict[str, Any]:
+        """Facts for the result, as JSON."""
+        return {}
+
+    def proposals(self, plan: Plan) -> list[Proposal]:
+        """Samplers, learned so far, that could feed a proved rule."""
+        return []
+
+
+class Method(Stored):
+    """A method's options."""
+
+    name: ClassVar[str]
+    proves: ClassVar[bool] = False  # Whether it can feed a proved rule.
+
+    def check(self, problem: Problem, max_evals: int) -> None:
+        """Refuse a job that the method cannot do, before any evaluation."""
+        self.require(max_evals, 16)
+
+    def require(self, max_evals: int, least: int) -> None:
+        if max_evals < least + probe.MOST_POINTS:
+            least += probe.MOST_POINTS
+            raise InputError(f"max_evals is {max_evals:,}, and {self.name} needs at least {least:,} here")
+
+    def start(self, plan: Plan) -> Solver:
+        raise NotImplementedError
+
+
+def floor_pow2(n: float) -> int:
+    return 1 << max(int(n), 1).bit_length() - 1

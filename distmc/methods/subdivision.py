@@ -1,0 +1,105 @@
+"""Abdul Rahman's global subdivision: split the regions with the largest errors."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from distmc import checks
+from distmc.errors import InputError
+from distmc.methods import queue
+from distmc.methods.base import Method, Plan, Solver
+from distmc.methods.strata import LEAST, Pool, StrataSolver, weigh
+from distmc.problem.integrand import Problem
+from distmc.sampling.partition import Partition
+from distmc.sampling.splitting import split_gains
+from distmc.stored import Array, Ints
+
+MAX_REGIONS = 2**20
+LEVELS = 6  # How often a region may be divided in one round.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subdivision(Method):
+    """Stratified sampling on regions that are divided where the error is largest.
+
+    Args:
+        axes_per_split: The s of s-division. A region is halved along this many axes at once, into 2**s parts.
+        max_regions: Division stops here, and later rounds only add points.
+
+    >>> method = distmc.Subdivision(axes_per_split=2)
+    >>> result = distmc.integrate(lambda x: (x**2).sum(axis=1) < 1, [-1, -1], [1, 1], method=method, rng=1)
+    >>> round(result.estimate, 1), result.regions.num_rows % 3
+    (3.1, 1)
+    """
+
+    name: ClassVar[str] = "subdivision"
+    proves: ClassVar[bool] = True
+    axes_per_split: int = 1
+    max_regions: int = 2**14
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "axes_per_split", checks.whole("axes_per_split", self.axes_per_split, most=10))
+        object.__setattr__(self, "max_regions", checks.whole("max_regions", self.max_regions, most=MAX_REGIONS))
+
+    def check(self, problem: Problem, max_evals: int) -> None:
+        if self.axes_per_split > problem.domain.dim:
+            raise InputError(f"axes_per_split is {self.axes_per_split}, but there are {problem.domain.dim} axes")
+        super().check(problem, max_evals)
+
+    def start(self, plan: Plan) -> Solver:
+        most = min(self.max_regions, 2**24 // (plan.dim + plan.outputs))
+        whole = Partition.grid(np.ones(plan.dim, np.int64))
+        return SubdivisionSolver(whole, axes_per_split=self.axes_per_split, max_regions=most)
+
+
+@dataclass(kw_only=True)
+class SubdivisionSolver(StrataSolver):
+    axes_per_split: int
+    max_regions: int
+
+    @property
+    def weight_power(self) -> float:
+        return 1.5  # Later rounds have better partitions, as well as more points.
+
+    def refine(self, plan: Plan, pool: Pool, y: Array, size: int) -> Ints:
+        node, parts = pool.node, 2**self.axes_per_split
+        enough = 4 * parts + 2 * plan.dim  # Points to judge the axes by, and then to keep the parts measured.
+        first_new = 0
+        for _ in range(LEVELS):
+            evidence = weigh(self.partition, y, node)
+            share = size * evidence.error / max(evidence.error.sum(), 1e-300)
+            ready = (share >= 2 * enough) & (evidence.count >= enough) & (evidence.variance > 0)
+            ready[:first_new] = False  # These were judged on the same samples already.
+            room = min(self.max_regions, size // (2 * LEAST)) - len(self.partition.leaves)
+            waiting = queue.largest(evidence.error * ready, room // (parts - 1))
+            if not len(waiting):
+                break
+            first_new = len(self.partition.child)
+            self.divide(plan, waiting, self.gains(pool.u, y, node, waiting), evidence.count[waiting])
+            node = self.partition.descend(pool.u, node)
+        return node
+
+    def gains(self, u: Array, y: Array, node: Ints, regions: Ints) -> Array:
+        place = np.full(len(self.partition.child), -1)
+        place[regions] = np.arange(len(regions))
+        rows = np.flatnonzero(place[node] >= 0)
+        lower, width = self.partition.lower[regions], self.partition.width[regions]
+        return split_gains(u.T[:, rows].T, y[rows], place[node[rows]], lower, width)
+
+    def divide(self, plan: Plan, regions: Ints, gains: Array, count: Array) -> None:
+        """Divide the regions that would gain more than noise. The others just get more points."""
+        width = self.partition.width[regions]
+        noise = (0.5 + 0.5 * math.log(width.shape[1])) / count[:, None]
+        # Among axes that the samples cannot tell apart, take the longest.
+        gains = gains + 2 * noise * width / width.max(axis=1, keepdims=True)
+        gains[~plan.problem.domain.divisible(self.partition.lower[regions], width)] = -np.inf
+        axes = np.argsort(-gains, axis=1, kind="stable")[:, : self.axes_per_split]
+        best = np.take_along_axis(gains, axes, axis=1)
+        worthwhile = (best[:, 0] > 2.5 * noise[:, 0]) & np.isfinite(best[:, -1])
+        regions, axes = regions[worthwhile], axes[worthwhile]
+        for step in range(self.axes_per_split):
+            before = len(self.partition.child)
+            self.partition = self.partition.halve(regions, axes[:, step])
+            regions, axes = np.arange(before, len(self.partition.child)), np.repeat(axes, 2, axis=0)

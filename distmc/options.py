@@ -1,0 +1,124 @@
+"""The options that every entry point shares, checked once."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from distmc import checks
+from distmc.errors import InputError
+
+Seed = int | str | np.random.SeedSequence | np.random.Generator | None
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `progress` callback is given. With array values, it describes the output furthest from its tolerance.
+
+    Attributes:
+        n_evals: Evaluations so far.
+        estimate: The estimate so far, or NaN.
+        error: Its error.
+        elapsed: Seconds since the start.
+        fraction: A forecast of the part of the run that is done, from 0 to 1.
+
+    >>> seen = []
+    >>> result = distmc.integrate(lambda x: x[:, 0], 0, 1, progress=seen.append)
+    >>> seen[-1].n_evals == result.n_evals
+    True
+    """
+
+    n_evals: int
+    estimate: float
+    error: float
+    elapsed: float
+    fraction: float
+
+
+ProgressOption = bool | Callable[[Progress], object] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    rtol: float
+    atol: float
+    confidence: float
+    value_range: tuple[float, float] | None
+    stop: str | None
+    nonfinite: str
+    max_evals: int
+    max_time: float | None
+    min_round: int
+    rng: int
+    workers: int | None
+    address: str | None
+    progress: ProgressOption
+
+    @staticmethod
+    def of(arguments: Mapping[str, Any]) -> "Options":
+        """Pick the options out of an entry point's arguments."""
+        given: dict[str, Any] = {field.name: arguments.get(field.name) for field in fields(Options)}
+        checked: dict[str, Any] = {
+            "rtol": checks.number("rtol", given["rtol"]),
+            "atol": checks.number("atol", given["atol"]),
+            "confidence": checks.fraction("confidence", given["confidence"]),
+            "value_range": _value_range(given["value_range"], bool(arguments.get("log"))),
+            "nonfinite": checks.choice("nonfinite", given["nonfinite"], ("raise", "zero")),
+            "max_evals": checks.whole("max_evals", given["max_evals"]),
+            "max_time": None if given["max_time"] in (None, math.inf) else checks.number("max_time", given["max_time"]),
+            "min_round": checks.whole("min_round", given["min_round"], least=0, most=2**24),
+            "rng": _seed(given["rng"]),
+            "workers": _workers(given["workers"]),
+        }
+        if not isinstance(given["address"], str | None):
+            raise InputError(f'address must be a string such as "auto" or "host:6379", not {given["address"]!r}')
+        if not (isinstance(given["progress"], bool | None) or callable(given["progress"])):
+            raise InputError(f"progress must be None, True, False or a function, not {given['progress']!r}")
+        return Options(**given | checked)
+
+    @property
+    def uses_ray(self) -> bool:
+        return self.workers is not None or self.address is not None
+
+    def describe(self) -> dict[str, Any]:
+        """The options that shape the result, as JSON. Where it ran does not."""
+        names = ("rtol", "atol", "confidence", "value_range", "nonfinite", "max_evals", "max_time", "min_round")
+        return {name: getattr(self, name) for name in names}
+
+
+def _value_range(given: Any, log: bool) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    try:
+        low, high = map(float, given)
+    except (TypeError, ValueError):
+        raise InputError(f"value_range must be a pair (low, high), not {given!r}") from None
+    if not (low < high and math.isfinite(high) and (log or math.isfinite(low))):
+        raise InputError(f"value_range must be two finite numbers with low < high, not {given!r}")
+    return low, high
+
+
+def _seed(rng: Seed) -> int:
+    """A whole number that repeats the run."""
+    if rng is None:
+        return int.from_bytes(os.urandom(16))
+    if isinstance(rng, np.random.SeedSequence):
+        rng = np.random.default_rng(rng)
+    if isinstance(rng, np.random.Generator):
+        return int.from_bytes(rng.bytes(16))
+    if isinstance(rng, int | np.integer | str) and str(rng).isdecimal():
+        return int(rng)
+    raise InputError(f"rng must be a whole number of at least 0, a SeedSequence or a Generator, not {rng!r}")
+
+
+def _workers(workers: Any) -> int | None:
+    if workers is None:
+        return None
+    if isinstance(workers, bool) or not isinstance(workers, int | np.integer) or (workers < 1 and workers != -1):
+        raise InputError(
+            f"workers must be None for this process, a count of at least 1, or -1 for all, not {workers!r}"
+        )
+    return int(workers)

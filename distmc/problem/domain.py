@@ -1,0 +1,128 @@
+"""Domains: maps from the unit cube to the points that the user's function takes."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from distmc.errors import InputError
+from distmc.sampling.scaled import Scaled
+from distmc.stored import Array
+
+MAX_DIM = 20_000
+TINY, ALMOST_ONE = 2.0**-1000, 1 - 2.0**-53
+
+
+class Domain:
+    """The integral is `volume` times the mean, over the unit cube, of f(x) times the Jacobian."""
+
+    dim: int
+    volume = Scaled(np.ones(1), np.zeros(1))
+    has_jacobian = False
+
+    def map(self, u: Array) -> tuple[Array, Array | None]:
+        """A new array of points, and the logarithm of the Jacobian unless that is 0."""
+        raise NotImplementedError
+
+    def corners(self, u: Array) -> Array:
+        """Corners of regions as a result shows them."""
+        return u
+
+    def resolution(self) -> Array:
+        """The step on each axis of the cube below which float64 cannot tell points apart, next to 0."""
+        return np.full(self.dim, 2.0**-53)
+
+    def divisible(self, lower: Array, width: Array) -> Array:
+        """On which axes each box of the cube still spans thousands of floats."""
+        return width > 2**12 * np.maximum(self.resolution(), 2.0**-53 * (lower + width))
+
+    def without_code(self) -> "Domain":
+        """A stand-in that holds none of the user's functions, and so need not `map`."""
+        return self
+
+    def describe(self) -> dict[str, Any]:
+        """What tells this domain from another, as JSON."""
+        raise NotImplementedError
+
+
+def _limit(name: str, limit: Any) -> Array:
+    try:
+        if np.iscomplexobj(limit) or np.asarray(limit).dtype.kind in "SU":
+            raise TypeError
+        values = np.array(limit, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a real number or a sequence of them, not {limit!r}") from None
+    if values.ndim > 1 or values.size == 0:
+        raise InputError(f"{name} must hold one limit for each axis, but its shape is {values.shape}")
+    if np.isnan(values).any():
+        raise InputError(f"{name} must not hold NaN or None, but it is {limit!r}")
+    return values
+
+
+def check_dim(dim: int) -> int:
+    if dim > MAX_DIM:
+        raise InputError(f"{dim:,} dimensions were asked for, and the most is {MAX_DIM:,}")
+    return dim
+
+
+class Box(Domain):
+    """A box whose limits may be infinite, reversed or equal."""
+
+    def __init__(self, a: Any, b: Any) -> None:
+        a, b = _limit("a", a), _limit("b", b)
+        if a.ndim and b.ndim and len(a) != len(b):
+            raise InputError(f"a has {len(a)} limits and b has {len(b)}: give each one for every axis, or a scalar")
+        self.a, self.b = np.broadcast_arrays(np.atleast_1d(a), np.atleast_1d(b))
+        self.dim = check_dim(len(self.a))
+        self.low, self.high = np.minimum(self.a, self.b), np.maximum(self.a, self.b)
+        finite = np.isfinite(self.low) & np.isfinite(self.high)
+        self.infinite = np.flatnonzero(~finite)
+        self.has_jacobian = len(self.infinite) > 0
+        self.origin = np.where(finite, self.low, 0.0)
+        with np.errstate(over="ignore"):
+            self.width = np.where(finite, self.high, 1.0) - self.origin
+        if np.isinf(self.width).any():
+            raise InputError("b - a overflows float64: use an infinite limit instead")
+        # The integrand is never called on a face, nor so near 0 that a power of x overflows.
+        self.inner_low = np.nextafter(self.low, self.high) + (self.low == 0) * TINY * self.width
+        self.inner_high = np.nextafter(self.high, self.low) - (self.high == 0) * TINY * self.width
+        self.is_unit = not self.origin.any() and (self.width == 1).all()
+        mantissa, exponent = 1.0, 0
+        for width in np.where(self.a == self.b, 0.0, np.where(self.a < self.b, self.width, -self.width)):
+            part, power = math.frexp(width)
+            mantissa, carry = math.frexp(mantissa * part)
+            exponent += power + carry
+        self.volume = Scaled(np.array([mantissa]), np.array([float(exponent)]))
+
+    def map(self, u: Array) -> tuple[Array, Array | None]:
+        if self.is_unit and not self.has_jacobian:
+            return np.clip(u, TINY, ALMOST_ONE), None
+        x = u * self.width
+        x += self.origin
+        log_jacobian = np.zeros(len(u)) if self.has_jacobian else None
+        for axis in self.infinite:
+            t = np.clip(u[:, axis], 2.0**-200, ALMOST_ONE)
+            x[:, axis], slope = _unbounded(t, self.low[axis], self.high[axis])
+            log_jacobian += np.log(slope)
+        np.maximum(x, self.inner_low, out=x)
+        return np.minimum(x, self.inner_high, out=x), log_jacobian
+
+    def corners(self, u: Array) -> Array:
+        return np.where(u <= 0, self.low, np.where(u >= 1, self.high, self.map(u)[0]))
+
+    def resolution(self) -> Array:
+        reach = np.where(np.isfinite(self.low), np.abs(self.low), np.where(np.isfinite(self.high), 1.0, 0.0))
+        return np.maximum(2.0**-53 * reach / self.width, 2.0**-200)
+
+    def describe(self) -> dict[str, Any]:
+        return {"a": self.a.tolist(), "b": self.b.tolist()}
+
+
+def _unbounded(t: Array, low: Any, high: Any) -> tuple[Array, Array]:
+    """A rising map from (0, 1) onto an infinite interval, and its slope. Its tails are as heavy as Cauchy's."""
+    s = 1 - t
+    if np.isfinite(low):
+        return low + t / s, 1 / s**2
+    if np.isfinite(high):
+        return high - s / t, 1 / t**2
+    return (t - 0.5) / (t * s), 0.5 / s**2 + 0.5 / t**2

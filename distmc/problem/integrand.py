@@ -1,0 +1,141 @@
+"""The user's function as a checked function on the unit cube."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distmc.errors import InputError
+from distmc.problem.domain import Domain
+from distmc.sampling.values import Values
+from distmc.stored import Array, Stored
+
+MAX_OUTPUTS = 100_000
+LAYOUT = (
+    "It must map an (n, d) array of n points to n values: write x[:, 0] for the first variable, and reduce with "
+    "axis=1. If it takes one point, pass vectorized=False; if it takes a (d, n) array, give it x.T"
+)
+
+
+@dataclass(frozen=True)
+class Signature(Stored):
+    """What the first calls showed about the function."""
+
+    shape: tuple[int, ...] = ()
+    is_complex: bool = False
+    by_column: bool = False  # It reads column-major points correctly, so they need no copy.
+    constant: float | complex | None = None  # The bare scalar that it returns, if it does.
+
+    @property
+    def outputs(self) -> int:
+        return math.prod(self.shape)
+
+
+def show(point: Array) -> str:
+    return np.array2string(point, separator=", ", threshold=100, max_line_width=10**6, floatmode="unique")
+
+
+def _absent(*_: Any) -> None:
+    raise AssertionError("the user's function stays with the workers")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A function, its domain, and what its values may be."""
+
+    f: Callable[..., Any]
+    domain: Domain
+    args: tuple[Any, ...] = ()
+    vectorized: bool = True
+    log: bool = False
+    value_range: tuple[float, float] | None = None
+    zero_nonfinite: bool = False
+    name: str = "f"
+    signature: Signature = Signature()
+
+    @property
+    def granule(self) -> int:
+        """Calls may be cut at multiples of this many points without changing how BLAS rounds."""
+        return 16 if self.vectorized else 1
+
+    def without_code(self) -> "Problem":
+        """The same facts, for a process that only coordinates."""
+        return replace(self, f=_absent, args=(), domain=self.domain.without_code())
+
+    def evaluate(self, u: Array) -> Values:
+        """The function at points of the unit cube."""
+        x, log_jacobian = self.domain.map(u)
+        answer = self.call(np.asfortranarray(x) if self.signature.by_column else np.ascontiguousarray(x))
+        # The function may have edited x, so a message maps the point again.
+        raw, n_nonfinite = self.check(self.rows(answer, len(u)), lambda row: self._where(u[row : row + 1]))
+        return Values(raw, self.log, log_jacobian, n_nonfinite)
+
+    def _where(self, u: Array) -> str:
+        return f"x = {show(self.domain.map(u)[0][0])}"
+
+    def call(self, x: Array) -> Array:
+        """The function's answer as an array of float64 or complex128, of whatever shape it has."""
+        if self.vectorized:
+            return self.numbers(self.f(x, *self.args))
+        answers = []
+        for point in x:
+            try:
+                answers.append(self.numbers(self.f(point.copy(), *self.args)))
+            except Exception as error:
+                error.add_note(f"{self.name} was called at x = {show(point)}")
+                raise
+            if answers[-1].shape != answers[0].shape:
+                raise InputError(f"{self.name} returned shape {answers[0].shape}, then {answers[-1].shape}")
+        return np.array(answers)
+
+    def numbers(self, answer: Any) -> Array:
+        if answer is None:
+            raise InputError(f"{self.name} returned None: does it lack a return statement?")
+        try:
+            if isinstance(answer, np.ma.MaskedArray):
+                answer = np.where(np.ma.getmaskarray(answer), np.nan, answer.data)
+            array = np.asarray(answer)
+            if array.dtype == object:
+                array = np.array([complex(item) for item in array.flat]).reshape(array.shape)
+                array = array if array.imag.any() else array.real
+            if array.dtype.kind not in "biufc":
+                raise TypeError(f"its type is {array.dtype}")
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{self.name} must return numbers in an array of one shape: {error}") from None
+        # A copy, since a function may hand out the same buffer again.
+        return np.array(array, np.complex128 if array.dtype.kind == "c" else np.float64, order="C")
+
+    def rows(self, answer: Array, n: int) -> Array:
+        """The answer as (n, outputs), if it fits the signature."""
+        signature = self.signature
+        if answer.ndim == 0 and answer == signature.constant:
+            answer = np.full(n, answer)
+        if answer.shape != (n, *signature.shape) and (answer.shape != (n, 1) or signature.shape):
+            raise InputError(f"{self.name} returned shape {answer.shape} for {n} points. {LAYOUT}")
+        if np.iscomplexobj(answer) and not signature.is_complex:
+            raise InputError(f"{self.name} returned real values at first, then complex ones: always return complex")
+        return answer.reshape(n, -1).astype(np.complex128 if signature.is_complex else np.float64, copy=False)
+
+    def check(self, raw: Array, where: Callable[[int], str]) -> tuple[Array, int]:
+        """Refuse values that are not finite or out of range. Returns them, and how many became zero."""
+        n_nonfinite = 0
+        good = raw < np.inf if self.log else np.isfinite(raw)
+        if not good.all():
+            if not self.zero_nonfinite:
+                row = int(np.argmin(good.all(axis=1)))
+                raise InputError(
+                    f"{self.name} returned {raw[row][~good[row]][0]} at {where(row)}. "
+                    'Mend it, narrow the domain, or pass nonfinite="zero" to count such values as zero'
+                )
+            n_nonfinite = int((~good).any(axis=1).sum())
+            raw = np.where(good, raw, -np.inf if self.log else 0.0)
+        if self.value_range is not None:
+            low, high = self.value_range
+            if raw.min() < low or raw.max() > high:
+                row, column = np.argwhere((raw < low) | (raw > high))[0]
+                raise InputError(
+                    f"{self.name} returned {raw[row, column]} at {where(int(row))}, outside value_range={low, high}"
+                )
+        return raw, n_nonfinite

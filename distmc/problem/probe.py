@@ -1,0 +1,106 @@
+"""The first calls of the user's function, which find its shape and catch the usual mistakes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distmc.errors import InputError
+from distmc.problem.integrand import LAYOUT, MAX_OUTPUTS, Problem, Signature, show
+from distmc.sampling.streams import Stream
+from distmc.stored import Array
+
+MOST_POINTS = 16
+
+
+def probe(problem: Problem) -> tuple[Signature, int]:
+    """The function's signature, and the number of points that finding it took."""
+    prober = _Prober(problem)
+    signature = prober.vectorized() if problem.vectorized else prober.pointwise()
+    return check_signature(problem, signature), prober.n_evals
+
+
+def check_signature(problem: Problem, signature: Signature) -> Signature:
+    if not 0 < signature.outputs <= MAX_OUTPUTS:
+        raise InputError(f"{problem.name} has {signature.outputs:,} outputs; it may have from 1 to {MAX_OUTPUTS:,}")
+    if signature.is_complex and (problem.log or problem.value_range):
+        raise InputError(f"{problem.name} returned complex values, but log=True and value_range need real ones")
+    return signature
+
+
+def signature_of(answer: Array) -> Signature:
+    return Signature(() if answer.shape[1:] == (1,) else answer.shape[1:], np.iscomplexobj(answer))
+
+
+def _close(a: Array, b: Array, rtol: float) -> bool:
+    return a.shape == b.shape and bool(np.allclose(a, b, rtol=rtol, atol=0, equal_nan=True))
+
+
+class _Prober:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.n_evals = problem, 0
+        dim = problem.domain.dim
+        # Neither count equals d, so a transposed layout cannot pass. Points near the middle are the least likely
+        # to give values that underflow.
+        self.many, self.few = (5 if dim == 4 else 4), (3 if dim == 2 else 2)
+        u = Stream(0).uniform(8, dim, "probe")
+        u[:4] = 0.3 + 0.4 * u[:4]
+        self.x = problem.domain.map(u)[0]
+
+    def call(self, rows: slice, by_column: bool = False) -> Array:
+        x = np.array(self.x[rows], order="F" if by_column else "C")
+        self.n_evals += len(x)
+        return self.problem.call(x)
+
+    def refuse(self, finding: str) -> InputError:
+        return InputError(f"{self.problem.name} {finding}. {LAYOUT}")
+
+    def pointwise(self) -> Signature:
+        return signature_of(self.call(slice(1)))
+
+    def vectorized(self) -> Signature:
+        try:
+            first = self.call(slice(self.many))
+        except (TypeError, ValueError, IndexError) as error:
+            if not isinstance(error, InputError) and self.takes_another_layout():
+                raise self.refuse(f"failed on an array of points ({type(error).__name__}: {error})") from error
+            error.add_note(f"{self.problem.name} was called at x = {show(self.x[: self.many])}")
+            raise
+        if first.ndim == 0:
+            return self.constant(first)
+        if len(first) != self.many:
+            raise self.refuse(f"returned shape {first.shape} for {self.many} points")
+        signature = signature_of(first)
+        rows = slice(1, 1 + self.few)
+        # Code that reads raw memory takes column-major points for other ones. Only distinct values rule that out.
+        if len(np.unique(first.reshape(self.many, -1)[:, 0])) == self.many and self.agrees_by_column(first, rows):
+            return replace(signature, by_column=True)
+        second = self.call(rows)
+        if second.shape != first[rows].shape:
+            raise self.refuse(f"returned shape {second.shape} for {self.few} points")
+        # A noisy function differs from call to call; a faulty one differs only with the company of a point.
+        if not _close(second, first[rows], 1e-2) and _close(second, self.call(rows), 0):
+            raise self.refuse("gave a point a value that depends on the other points in the call")
+        return signature
+
+    def agrees_by_column(self, first: Array, rows: slice) -> bool:
+        try:
+            return _close(self.call(rows, by_column=True), first[rows], 1e-10)
+        except Exception:  # Compiled functions often insist on row-major arrays.
+            return False
+
+    def constant(self, first: Array) -> Signature:
+        if not all(_close(self.call(slice(row, row + 1)), first, 0) for row in range(len(self.x))):
+            raise self.refuse("returned a single number for several points")
+        if np.isnan(first):
+            raise InputError(f"{self.problem.name} returned nan at x = {show(self.x[0])}")
+        return Signature(is_complex=np.iscomplexobj(first), constant=first.item())
+
+    def takes_another_layout(self) -> bool:
+        x = self.x[: self.many]
+        for candidate, points in ((replace(self.problem, vectorized=False), x), (self.problem, x.T)):
+            try:
+                candidate.call(points.copy())
+            except Exception:
+                continue
+            return True
+        return False

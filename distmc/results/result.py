@@ -1,0 +1,115 @@
+"""The record that every run returns."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distmc import files
+from distmc.results import rows, storage
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """An estimate and how far to trust it. The first four fields have the shape of one value of f.
+
+    Attributes:
+        estimate: The integral; with `log=True`, its logarithm.
+        error: The half-width of the interval at `confidence`, or its longer side.
+        standard_error: One standard deviation of the estimate.
+        interval: `(low, high)`.
+        guaranteed: Whether a theorem backs the interval. Otherwise it is itself an estimate.
+        status: "converged", "max_evals", "max_time", "no_signal", "interrupted" or "failed".
+        warnings: What was not met, and what is in doubt.
+        n_evals: The points that an undisturbed run in one process passes to f. It is the same on any workers.
+        n_extra_evals: Reruns and discarded run-ahead that came back, which `max_evals` does not count.
+        elapsed: Seconds that the call took.
+        seed: Pass it as `rng` to repeat the run.
+        method, stop, log, confidence: As the run used them.
+        regions: A table of `lower`, `upper`, `estimate`, `standard_error` and `n_evals`, from the last round.
+        history: A table of `n_evals`, `estimate`, `error` and `stage`.
+        details: What the method has to say, such as what `auto` chose and why.
+        options, versions: What is needed to repeat the run.
+
+    >>> result = distmc.integrate(lambda x: x ** [1, 3], [0, 0], [1, 1], rng=1)
+    >>> result.estimate.round(2), result.status
+    (array([0.5 , 0.25]), 'converged')
+    """
+
+    estimate: Any
+    error: Any
+    standard_error: Any
+    interval: tuple[Any, Any]
+    guaranteed: bool
+    status: str
+    warnings: tuple[str, ...]
+    n_evals: int
+    n_extra_evals: int
+    elapsed: float = 0.0
+    seed: int
+    method: str
+    stop: str
+    log: bool
+    confidence: float
+    regions: pa.Table
+    history: pa.Table
+    details: dict[str, Any]
+    options: dict[str, Any]
+    versions: dict[str, str]
+
+    def __post_init__(self) -> None:
+        for name in rows.JSON:  # As they will be after saving and loading.
+            object.__setattr__(self, name, rows.jsonable(getattr(self, name)))
+
+    def to_arrow(self) -> pa.Table:
+        """One row. Every result has the same schema, so `pyarrow.concat_tables` joins runs.
+
+        >>> distmc.integrate(lambda x: x[:, 0], 0, 1).to_arrow()["status"].to_pylist()
+        ['converged']
+        """
+        return rows.to_row(vars(self))
+
+    def save(self, path: files.PathLike) -> None:
+        """Write Parquet (.parquet) or Arrow IPC (.arrow), replacing the file atomically. See `load` for an example."""
+        storage.write(self.to_arrow(), files.as_path("path", path))
+
+    def _lines(self) -> list[tuple[str, str]]:
+        kind = f"proved by {self.stop}" if self.guaranteed else "estimated"
+        level = f"{100 * self.confidence:g}%, {kind}"
+        label = "ln estimate" if self.log else "estimate"
+        if np.ndim(self.estimate):
+            values, errors = (
+                np.array2string(v, precision=p, threshold=24) for v, p in ((self.estimate, 8), (self.error, 1))
+            )
+            lines = [(label, values), ("error", f"{errors} ({level})")]
+        else:
+            lines = [(label, f"{_rounded(self.estimate, self.error)} ± {self.error:.2g} ({level})")]
+        method = f"{self.method}: {self.details['chosen']}" if "chosen" in self.details else self.method
+        lines += [("status", self.status), ("n_evals", f"{self.n_evals:,}"), ("method", method)]
+        return [*lines, ("seed", str(self.seed)), *(("warning", text) for text in self.warnings)]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:>11}: " + text.replace("\n", "\n" + " " * 13) for name, text in self._lines())
+
+
+def _rounded(value: float | complex, error: float) -> str:
+    """The value to the second digit of its error."""
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return f"{value:.15g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(digits, 2), 16)}g}"
+
+
+def load(path: files.PathLike) -> Result:
+    """Read a result that `Result.save` wrote.
+
+    >>> distmc.integrate(lambda x: x[:, 0], 0, 1, rng=7).save("result.parquet")
+    >>> distmc.load("result.parquet").seed
+    7
+    """
+    path = files.as_path("path", path)
+    with storage.reading(path):
+        row = rows.from_row(storage.parse(path.read_bytes(), path))
+        return Result(**{field.name: row[field.name] for field in fields(Result)})

@@ -1,0 +1,76 @@
+"""A result's fields as one Arrow row, and back."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distmc.results.schema import FORMAT_VERSION, HISTORY, REGION, RESULT
+
+FIGURES = ("estimate", "error", "standard_error", "interval")
+TABLES = {"regions": REGION, "history": HISTORY}
+JSON = ("details", "options", "versions")
+
+
+def jsonable(value: Any) -> Any:
+    """Strict JSON has no complex or non-finite numbers: they become {"real", "imag"} and "inf", "-inf" or "nan"."""
+    if isinstance(value, np.ndarray | np.generic):
+        return jsonable(value.tolist())
+    if isinstance(value, dict):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    if isinstance(value, complex):
+        return {"real": jsonable(value.real), "imag": jsonable(value.imag)}
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_row(fields: dict[str, Any]) -> pa.Table:
+    row = fields | {name: json.dumps(jsonable(fields[name])) for name in JSON}
+    row |= {"seed": str(fields["seed"]), "shape": np.shape(fields["estimate"]), "format_version": FORMAT_VERSION}
+    if not isinstance(fields["estimate"], float):
+        estimate, interval = np.ravel(fields["estimate"]), np.ravel(fields["interval"])
+        row |= dict.fromkeys(FIGURES) | {"estimate_real": estimate.real.copy(), "interval_real": interval.real.copy()}
+        row |= {"errors": np.ravel(fields["error"]), "standard_errors": np.ravel(fields["standard_error"])}
+        if np.iscomplexobj(estimate):
+            row |= {"estimate_imag": estimate.imag.copy(), "interval_imag": interval.imag.copy()}
+    columns = [_column(row.get(field.name), field.type) for field in RESULT]
+    return pa.table(columns, schema=RESULT)
+
+
+def _column(value: Any, kind: pa.DataType) -> pa.Array:
+    if not isinstance(value, pa.Table):
+        return pa.array([value], kind)
+    items = pa.StructArray.from_arrays([column.combine_chunks() for column in value.columns], value.column_names)
+    return pa.ListArray.from_arrays([0, len(items)], items).cast(kind)
+
+
+def from_row(table: pa.Table) -> dict[str, Any]:
+    """Every column of a one-row table, with figures, tables and JSON in the form that a result holds them."""
+    table = table.select(RESULT.names).cast(RESULT)
+    row = table.drop_columns(list(TABLES)).to_pylist()[0]
+    for name, columns in TABLES.items():
+        row[name] = pa.table(table[name].combine_chunks().flatten().flatten(), schema=pa.schema(columns))
+    row |= {name: json.loads(row[name]) for name in JSON}
+    row |= {"seed": int(row["seed"]), "warnings": tuple(row["warnings"])}
+    if row["estimate_real"] is None:
+        low, high = row["interval"]
+        return row | {"interval": (float(low), float(high))} | {name: float(row[name]) for name in FIGURES[:3]}
+
+    def shaped(flat: Any) -> Any:
+        return np.reshape(flat, row["shape"]) if row["shape"] else np.asarray(flat).item()
+
+    def joined(name: str) -> Any:
+        values = np.array(row[f"{name}_real"], dtype=float if row[f"{name}_imag"] is None else complex)
+        if row[f"{name}_imag"] is not None:
+            values.imag = row[f"{name}_imag"]
+        return values
+
+    return row | {
+        "estimate": shaped(joined("estimate")),
+        "error": shaped(row["errors"]),
+        "standard_error": shaped(row["standard_errors"]),
+        "interval": tuple(shaped(end) for end in np.split(joined("interval"), 2)),
+    }

@@ -1,0 +1,42 @@
+"""Where tasks run."""
+
+from typing import Protocol
+
+from distmc.runtime.signals import interruptible
+from distmc.runtime.tasks import Lost, Outcome, Task, Worker
+
+
+class Executor(Protocol):
+    runs_ahead: bool  # Whether to evaluate batches before the method is known to want them.
+
+    def slots(self) -> int:
+        """How many tasks to keep in flight."""
+
+    def submit(self, ticket: int, task: Task) -> None: ...
+
+    def wait(self, timeout: float) -> list[tuple[int, Outcome | Lost]]:
+        """Tasks that have ended, in any order and perhaps more than once."""
+
+    def cancel(self, ticket: int) -> None: ...
+
+
+class InProcess:
+    runs_ahead = False
+
+    def __init__(self, worker: Worker) -> None:
+        self.worker = worker
+        self.waiting: dict[int, Task] = {}
+
+    def slots(self) -> int:
+        return 1
+
+    def submit(self, ticket: int, task: Task) -> None:
+        self.waiting[ticket] = task
+
+    def wait(self, timeout: float) -> list[tuple[int, Outcome | Lost]]:
+        ticket, task = self.waiting.popitem()
+        with interruptible():
+            return [(ticket, self.worker.execute(task))]
+
+    def cancel(self, ticket: int) -> None:
+        self.waiting.pop(ticket, None)

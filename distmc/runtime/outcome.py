@@ -1,0 +1,81 @@
+"""From a run's state to its result, with the warnings that it has earned."""
+
+import platform
+from dataclasses import asdict
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from distmc._version import __version__
+from distmc.results import scale, tables
+from distmc.results.result import Result
+from distmc.runtime.run import Run
+from distmc.stopping.estimate import Estimate
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = {name: metadata.version(name) for name in ("numpy", "scipy", "pyarrow", "ray")}
+    return {"distmc": __version__, "python": platform.python_version()} | packages
+
+
+def conclude(run: Run, status: str) -> Result:
+    job, plan, state = run.job, run.plan, run.state
+    unknown = np.full(plan.outputs, np.nan)
+    estimate = state.estimate or Estimate(unknown, unknown, np.zeros(plan.outputs), 0)
+    method_options: dict[str, Any] = asdict(job.method)  # type: ignore[call-overload]
+    return Result(
+        **scale.figures(plan, estimate),
+        guaranteed=estimate.bounds is not None and status != "failed",
+        status=status,
+        warnings=tuple(_warnings(run, status)),
+        n_evals=plan.spent,
+        n_extra_evals=max(state.n_returned - plan.spent, 0),
+        seed=job.options.rng,
+        method=job.method.name,
+        stop=job.rule,
+        log=job.problem.log,
+        confidence=job.options.confidence,
+        regions=tables.regions(plan, estimate, state.solver.regions() if state.solver else None),
+        history=tables.history(state.history),
+        details=state.solver.details() if state.solver else {},
+        options=job.options.describe() | job.problem.domain.describe() | {"method": method_options},
+        versions=dict(_versions()),
+    )
+
+
+def _warnings(run: Run, status: str) -> list[str]:
+    plan, estimate, found = run.plan, run.state.estimate, []
+    if status == "no_signal":
+        found.append(
+            f"all {plan.spent:,} values were zero, which may hide a rare event or a narrow peak. Shrink the box around "
+            "it, pass log=True if the values underflow, or set rtol=0 to search until max_evals"
+        )
+    elif status in ("max_evals", "max_time") and estimate is None:
+        found.append(f"{status} was reached before there was any estimate: raise it")
+    elif status in ("max_evals", "max_time") and estimate is not None and not plan.goal.spends_budget:
+        found.append(f"the tolerance was not met within {status}: {_remedy(run, estimate, status)}")
+    if estimate is not None and not estimate.verdict:
+        found += plan.goal.doubts(estimate)
+    if run.state.n_nonfinite:
+        found.append(f"{run.state.n_nonfinite:,} of {plan.spent:,} values were not finite and were counted as zero")
+    return found
+
+
+def _remedy(run: Run, estimate: Estimate, cap: str) -> str:
+    goal = run.plan.goal
+    shortfalls = goal.shortfalls(estimate)
+    worst = int(shortfalls.argmax())
+    if abs(estimate.value[worst]) < 2 * goal.error(estimate)[worst] and not goal.atol.data.any():
+        return f"the integral may be zero, which no rtol can reach. Pass atol, or raise {cap}"
+    if run.job.rule != "student":
+        return f"{run.job.rule} had not finished. Raise {cap} or loosen the tolerance"
+    if shortfalls[worst] <= 1:
+        return f"the error bar is small enough, but rests on too little to be trusted. Raise {cap}"
+    needed = goal.evals_needed(estimate, run.plan.spent)
+    return (
+        f"the error is {shortfalls[worst]:.3g} times too large. "
+        f"Raise {cap} (up to {needed:.1g} evaluations may be needed) or loosen the tolerance"
+    )

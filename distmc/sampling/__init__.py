@@ -1,0 +1,1 @@
+"""Point streams, learned maps, and moments that merge."""

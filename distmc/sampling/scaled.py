@@ -1,0 +1,73 @@
+"""Numbers with an exponent of their own, so that no sum or square leaves the range of float64."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distmc.stored import Array, Stored
+
+LN2 = math.log(2)
+# The exponent of a column of zeros: finite, so that differences of exponents are never NaN.
+EMPTY = -1e308
+
+
+def factor(exponent: Array, target: Array) -> Array:
+    """What turns numbers in units of 2**exponent into units of 2**target. Exact, as a power of two."""
+    return np.ldexp(1.0, np.clip(exponent - target, -1100, 1000).astype(np.int32))
+
+
+@dataclass(frozen=True)
+class Scaled(Stored):
+    """`data * 2**exponent`. The last axis runs over the outputs, and each has a whole-numbered exponent."""
+
+    data: Array
+    exponent: Array
+
+    @staticmethod
+    def of(values: Array) -> "Scaled":
+        """Scale (n, m) values so that the largest of each output is near 1."""
+        peak = np.abs(values).max(axis=0)
+        power = np.maximum(np.frexp(peak)[1], -1000)
+        return Scaled(values * np.ldexp(1.0, -power), np.where(peak > 0, power, EMPTY))
+
+    @staticmethod
+    def exp(logs: Array) -> "Scaled":
+        """The exponentials of (n, m) logarithms."""
+        top = logs.max(axis=0)
+        seen = top > -1e300
+        top = np.where(seen, top, 0.0)
+        power = np.floor(top / LN2)
+        data = np.exp(logs - top) * np.exp2(top / LN2 - power)
+        return Scaled(data, np.where(seen, power, EMPTY))
+
+    @staticmethod
+    def concatenate(parts: Sequence["Scaled"]) -> "Scaled":
+        exponent = np.max([part.exponent for part in parts], axis=0)
+        return Scaled(np.concatenate([part.at(exponent) for part in parts]), exponent)
+
+    def at(self, exponent: Array) -> Array:
+        """The numbers in units of 2**exponent."""
+        return self.data * factor(self.exponent, exponent)
+
+    def __getitem__(self, rows: Array | slice) -> "Scaled":
+        return Scaled(self.data[rows], self.exponent)
+
+    def times(self, other: "Scaled") -> "Scaled":
+        return Scaled(self.data * other.data, np.maximum(self.exponent + other.exponent, EMPTY))
+
+    def plain(self) -> Array:
+        """Ordinary floats, which may overflow or underflow."""
+        power = np.clip(self.exponent, -5000, 5000).astype(np.int32)
+        with np.errstate(over="ignore"):
+            if not np.iscomplexobj(self.data):
+                return np.ldexp(self.data, power)
+            out = np.empty_like(self.data)
+            out.real, out.imag = np.ldexp(self.data.real, power), np.ldexp(self.data.imag, power)
+            return out
+
+    def log(self) -> Array:
+        """The logarithms of the magnitudes."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.abs(self.data)) + self.exponent * LN2

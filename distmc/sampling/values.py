@@ -1,0 +1,46 @@
+"""What a call of the integrand gave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distmc.sampling.scaled import Scaled
+from distmc.stored import Array, Stored
+
+
+@dataclass(frozen=True)
+class Values(Stored):
+    """Checked values of shape (n, m), or their logarithms, with the Jacobian of the map from the unit cube."""
+
+    raw: Array
+    log: bool = False
+    log_jacobian: Array | None = None
+    n_nonfinite: int = 0
+
+    @staticmethod
+    def concatenate(parts: Sequence["Values"]) -> "Values":
+        jacobians = [part.log_jacobian for part in parts if part.log_jacobian is not None]
+        return Values(
+            np.concatenate([part.raw for part in parts]),
+            parts[0].log,
+            np.concatenate(jacobians) if jacobians else None,
+            sum(part.n_nonfinite for part in parts),
+        )
+
+    def scaled(self, log_weight: Array | None = None) -> Scaled:
+        """The integrand on the unit cube, times a weight for each point."""
+        if self.log_jacobian is not None:
+            log_weight = self.log_jacobian if log_weight is None else log_weight + self.log_jacobian
+        if log_weight is None:
+            return Scaled.exp(self.raw) if self.log else Scaled.of(self.raw)
+        log_weight = log_weight[:, None]
+        if self.log:
+            return Scaled.exp(self.raw + log_weight)
+        if np.abs(log_weight).max() < 200:
+            values = Scaled.of(self.raw)
+            product = Scaled.of(values.data * np.exp(log_weight))
+            return product.times(Scaled(np.ones(1), np.maximum(values.exponent, -2000)))
+        with np.errstate(divide="ignore"):
+            sizes = Scaled.exp(np.log(np.abs(self.raw)) + log_weight)
+        return Scaled(sizes.data * np.sign(self.raw), sizes.exponent)

@@ -1,0 +1,1 @@
+"""When to stop: the tolerance, and one file for each rule."""

@@ -1,0 +1,108 @@
+"""Student's rule: stop when the estimated error meets the tolerance, unless the values give cause for doubt."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from distmc.sampling.scaled import Scaled, factor
+from distmc.stopping.estimate import Estimate
+from distmc.stored import Array, Stored
+
+ROUNDING = 2.0**-50
+FEWEST = 1000  # Fewer values than this say too little about their own spread.
+FLAT = 2**16  # Values that are all the same may hide a rare event, so ask for this many.
+ALL_ZERO = 7 * 2**14  # And give up on zeros after this many.
+HEAVY, UNUSABLE = 0.55, 0.7  # Tail indices: the variance is infinite; a mean converges too slowly to trust.
+
+
+@dataclass(frozen=True)
+class Goal(Stored):
+    """The tolerance. `atol` is divided by the domain's volume, so that it applies to the mean over the cube."""
+
+    rtol: float
+    atol: Scaled
+    confidence: float
+
+    @property
+    def spends_budget(self) -> bool:
+        return self.rtol == 0 and not self.atol.data.any()
+
+    def tolerance(self, estimate: Estimate) -> Array:
+        return self.atol.at(estimate.exponent) + self.rtol * np.abs(estimate.value)
+
+    def error(self, estimate: Estimate) -> Array:
+        """The half-width at the confidence level, or the longer side of a proved interval."""
+        if estimate.bounds is not None:
+            return np.maximum(estimate.value - estimate.bounds[0], estimate.bounds[1] - estimate.value)
+        if estimate.dof < 1:
+            return np.full(len(estimate.value), np.inf)
+        quantile = -special.stdtrit(estimate.dof, (1 - self.confidence) / 2)
+        return quantile * estimate.standard_error + estimate.bias + ROUNDING * np.abs(estimate.value)
+
+    def shortfalls(self, estimate: Estimate) -> Array:
+        """Each output's error over its tolerance; over its value, when there is no tolerance."""
+        error = self.error(estimate)
+        scale = np.abs(estimate.value) if self.spends_budget else self.tolerance(estimate)
+        with np.errstate(over="ignore"):
+            return np.where(error > 0, error / np.maximum(scale, 1e-300), 0.0)
+
+    def shortfall(self, estimate: Estimate) -> float:
+        return float(self.shortfalls(estimate).max())
+
+    def tail_index(self, estimate: Estimate) -> float:
+        """The worst tail index among the outputs whose largest term matters."""
+        tail = estimate.tail
+        if tail is None or estimate.bounds is not None or not tail.count:
+            return 0.0
+        largest = tail.top.data[0] * factor(tail.top.exponent, estimate.exponent)
+        wanted = np.maximum(self.tolerance(estimate), 1e-9 * np.abs(estimate.value))
+        matters = largest > np.maximum(0.05 * wanted, 0.3 * estimate.standard_error)
+        return float(np.max(tail.index(), where=matters, initial=0.0))
+
+    def status(self, estimate: Estimate, n_evals: int) -> str | None:
+        """Why to stop now, or None to go on."""
+        if estimate.verdict:
+            return "converged"
+        if self.spends_budget:
+            return None
+        if is_zero(estimate):
+            return "no_signal" if n_evals >= ALL_ZERO and estimate.stage != "proving" else None
+        if estimate.verdict is not None or estimate.doubts or self.shortfall(estimate) > 1:
+            return None
+        sampled = estimate.tail is not None
+        if sampled and n_evals < (FLAT if _is_flat(estimate) else FEWEST):
+            return None
+        return "converged" if self.tail_index(estimate) < UNUSABLE else None
+
+    def doubts(self, estimate: Estimate) -> list[str]:
+        """Why the error bar may be too small."""
+        doubts = list(estimate.doubts)
+        index = self.tail_index(estimate)
+        if index >= UNUSABLE:
+            doubts.append(
+                f"the estimate rests on a few points (tail index {min(index, 99):.2f}), so the true error may be far "
+                "larger. Check that the integral is finite; then raise max_evals, or shrink the box around the peak"
+            )
+        elif index >= HEAVY:
+            doubts.append(
+                f"the values have a heavy tail (index {index:.2f}) and their variance may be infinite, so the error "
+                "bar may be too small. A change of variable that removes the singularity would help"
+            )
+        flat = _is_flat(estimate) and not is_zero(estimate) and estimate.bounds is None
+        if flat and estimate.tail is not None and estimate.tail.count < FLAT // 4:
+            doubts.append("every value was the same, which so few points cannot tell from a rare event")
+        return doubts
+
+    def evals_needed(self, estimate: Estimate, n_evals: int) -> float:
+        """A forecast of the run's length, if the error falls as the root of the evaluations."""
+        return math.inf if self.spends_budget else n_evals * min(self.shortfall(estimate), 1e100) ** 2
+
+
+def is_zero(estimate: Estimate) -> bool:
+    return not estimate.value.any() and _is_flat(estimate)
+
+
+def _is_flat(estimate: Estimate) -> bool:
+    return not estimate.standard_error.any() and (estimate.tail is None or not estimate.tail.top.data.any())

@@ -1,0 +1,35 @@
+"""One job for each method, rule and kind of value. Tests of the runtime run them all."""
+
+import numpy as np
+
+import distmc
+
+SLOPE = np.array([0.7, 1.3, 2.1])
+
+
+def bump(x):
+    return np.exp(-((x - 0.4) ** 2) @ (4 * SLOPE))
+
+
+def waves(x):
+    return np.exp(1j * (x @ SLOPE))[:, None] * x[:, :2]
+
+
+def integral(f=bump, dim=3, **options):
+    defaults = {"rtol": 0, "max_evals": 20_000, "rng": 11} | options
+    return lambda wrap=lambda f: f, **run: distmc.integrate(wrap(f), [0] * dim, 1, **defaults | run)
+
+
+PROVED = {"value_range": (0, 1), "rtol": 0.03, "max_evals": 10**6}
+CASES = {
+    **{name: integral(method=name) for name in ("plain", "stratified", "subdivision")},
+    "two-division": integral(method=distmc.Subdivision(axes_per_split=2), rtol=2e-3, max_evals=10**6),
+    "hit-or-miss": integral(method=distmc.Plain(hit_or_miss=True), stop="student", **PROVED),
+    "complex-array": integral(waves, method="subdivision"),
+    "log": integral(lambda x: -900 - 9 * x @ SLOPE, method="subdivision", log=True),
+    **{
+        f"{method}-{stop}": integral(method=method, stop=stop, **PROVED)
+        for method in ("plain", "stratified", "subdivision")
+        for stop in ("gbas", "dklr")
+    },
+}

@@ -1,0 +1,80 @@
+"""What several test files share. Each statistical check raises a false alarm with probability FALSE_ALARM at most."""
+
+import importlib.util
+import random
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+from distmc.runtime import driver
+from distmc.runtime.executor import InProcess
+
+ROOT = Path(__file__).parent.parent
+FALSE_ALARM = 1e-4
+SIGMAS = stats.t.isf(FALSE_ALARM / 2, 30)
+
+
+def example(name):
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, ROOT / "examples" / f"{name}.py")
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[name])
+    return sys.modules[name]
+
+
+SURE = {"confidence": 1 - FALSE_ALARM}
+
+
+def assert_holds(result, exact):
+    """The error bar, widened from its own confidence to the false-alarm rate, holds the exact value."""
+    widen = 1 if result.confidence >= 1 - FALSE_ALARM else SIGMAS / stats.norm.isf((1 - result.confidence) / 2)
+    assert np.all(np.abs(result.estimate - exact) <= widen * result.error + 1e-13 * np.abs(exact)), result
+
+
+def assert_rate_at_most(count, trials, rate):
+    assert stats.binomtest(int(count), trials, rate, alternative="greater").pvalue > FALSE_ALARM, (count, trials)
+
+
+def assert_unbiased(estimates, exact):
+    assert stats.ttest_1samp(estimates, exact).pvalue > FALSE_ALARM
+
+
+def bits(result):
+    """Everything that must not depend on where and when the work ran."""
+    return result.to_arrow().drop_columns(["elapsed", "n_extra_evals"]).to_pylist()
+
+
+class Counted:
+    def __init__(self, f):
+        self.f, self.n = f, 0
+
+    def __call__(self, x):
+        self.n += len(x)
+        return self.f(x)
+
+
+class Unruly(InProcess):
+    """Replies late, out of order and twice, and reports costs that make batches travel now packed, now sliced."""
+
+    runs_ahead = True
+
+    def __init__(self, worker):
+        super().__init__(worker)
+        self.random = random.Random(1)
+        self.sent = []
+
+    def slots(self):
+        return 7
+
+    def wait(self, timeout):
+        ticket = self.random.choice(list(self.waiting))
+        task = self.waiting.pop(ticket)
+        cost = 10 ** self.random.uniform(-8, -3)
+        self.sent.append((ticket, self.worker.execute(task)._replace(seconds=cost * task.size)))
+        return [self.sent[-1], self.random.choice(self.sent[-20:])]
+
+
+def unruly(monkeypatch):
+    monkeypatch.setattr(driver, "InProcess", Unruly)

@@ -1,0 +1,90 @@
+import json
+import math
+import subprocess
+import sys
+
+import pyarrow.parquet as pq
+import pytest
+from support import ROOT, SIGMAS
+
+from distmc.cli import numbers
+
+MODEL = """
+import numpy as np
+from sibling import SCALE
+
+def f(x):
+    print("chatter")
+    return SCALE * np.exp(-x[:, 0] ** 2)
+
+def broken(x):
+    return 1 / 0
+
+if __name__ == "__main__":
+    raise SystemExit("run as a script")
+"""
+
+
+@pytest.fixture
+def distmc(tmp_path):
+    folder = tmp_path / "mes modèles"
+    folder.mkdir()
+    (folder / "model.py").write_bytes(MODEL.replace("\n", "\r\n").encode("utf-8-sig"))
+    (folder / "sibling.py").write_text("SCALE = 2")
+
+    def run(line):
+        words = [word.replace("MODEL", str(folder / "model.py")) for word in line.split()]
+        return subprocess.run([sys.executable, "-m", "distmc", *words], capture_output=True, text=True, cwd=tmp_path)
+
+    return run
+
+
+def test_the_main_job_on_ray(distmc, tmp_path):
+    (tmp_path / "j.py").write_bytes((ROOT / "examples/abdul_rahman.py").read_bytes())
+    done = distmc(
+        "integrate j.py:f --lower 0 --upper 1 --dim 30 --method subdivision --rtol 2e-2 --seed 5 --workers 2 "
+        "--out r.parquet"
+    )
+    assert done.returncode == 0, done.stderr
+    row = pq.read_table(tmp_path / "r.parquet").to_pylist()[0]
+    assert abs(row["estimate"] - 3.244540459) < SIGMAS * row["standard_error"]
+    assert row["error"] < 0.02 * row["estimate"]
+    assert distmc("show r.parquet").stdout == done.stdout
+
+
+def test_json_is_all_that_stdout_holds(distmc):
+    done = distmc(
+        "integrate MODEL:f --lower -inf,0 --upper inf,pi --rtol 0.01 --max-evals 1e7 --max-time 2h --seed 1 --json"
+    )
+    result = json.loads(done.stdout)
+    assert (done.returncode, result["status"], result["seed"]) == (0, "converged", "1")
+    assert abs(result["estimate"] - 2 * math.pi**1.5) < 3 * result["error"]
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("--version", 0, "distmc 0."),
+        ("integrate MODEL:f --lower 0 --upper 1 --method plain --max-evals 2000 --rtol 0", 0, "max_evals"),
+        ("integrate MODEL:f --lower 0 --upper 1 --method plain --max-evals 2000", 3, "tolerance was not met"),
+        ("integrate MODEL:broken --lower 0 --upper 1", 1, "ZeroDivisionError"),
+        ("integrate MODEL:g --lower 0 --upper 1", 2, "defines f, broken"),
+        ("integrate missing.py:f --lower 0 --upper 1", 2, "no file missing.py"),
+        ("integrate MODEL:f --lower 0,0 --upper 1 --dim 3", 2, "--lower has 2"),
+        ("integrate MODEL:f --lower zero --upper 1", 2, "not a number"),
+        ("integrate MODEL:broken --lower 0 --upper 1 --out nowhere/r.parquet", 2, "no folder"),
+        ("show MODEL", 2, "not a distmc file"),
+    ],
+)
+def test_exit_statuses(distmc, line, status, message):
+    done = distmc(line)
+    assert done.returncode == status and message in done.stdout + done.stderr
+
+
+def test_numbers():
+    assert numbers.numbers("-inf, 2pi,−1e3,2^3,010") == [-math.inf, 2 * math.pi, -1000, 8, 10]
+    assert [numbers.count(text) for text in ("1e7", "2**20", "1,000,000")] == [10**7, 2**20, 10**6]
+    assert [numbers.duration(text) for text in ("90", "1h30m", "02:00:01", "2 min")] == [90, 5400, 7201, 120]
+    for text in ("nan", "__import__('os')", "9**9**9", "1/0", ""):
+        with pytest.raises(ValueError, match="not a number"):
+            numbers.number(text)

@@ -1,0 +1,234 @@
+"""What people really pass, for every method."""
+
+import math
+
+import numpy as np
+import pytest
+from support import SURE, Counted, assert_holds
+
+import distmc
+from distmc.methods.table import METHODS
+
+INF = math.inf
+
+
+@pytest.fixture(params=list(METHODS))
+def integrate(request):
+    def call(f, a, b, **options):
+        return distmc.integrate(f, a, b, **{"method": request.param, "rtol": 0.02, "rng": 0} | SURE | options)
+
+    call.method = request.param
+    return call
+
+
+def first(x):
+    return x[:, 0]
+
+
+def edits_its_argument(x):
+    x *= 2
+    return x[:, 0]
+
+
+def gaussian(x):
+    return np.exp(-((x[:, 0] - 1) ** 2))
+
+
+RIGHT = {
+    "reversed": (lambda x: np.ones(len(x)), 0, -1, -1),
+    "twice reversed": (first, [1, 1], [0, 0], 0.5),
+    "tuples and float32": (first, (0, 0), np.float32([1, 2]), 1),
+    "a scalar limit": (first, 0, [1, 3], 1.5),
+    "up to 0": (gaussian, -INF, 0, math.sqrt(math.pi) / 2 * math.erfc(1)),
+    "from 0": (gaussian, 0, INF, math.sqrt(math.pi) / 2 * math.erfc(-1)),
+    "the line, reversed": (gaussian, INF, -INF, -math.sqrt(math.pi)),
+    "a half strip": (lambda x: np.exp(-x[:, 1]) * x[:, 0], [0, 1], [2, INF], 2 / math.e),
+    "singular at a face": (lambda x: np.log(x[:, 0]), 0, 1, -1),
+    "a bare scalar": (lambda x: 3, [0] * 5, 2, 96),
+    "tiny": (lambda x: 1e-200 * x[:, 0], 0, 1, 5e-201),
+    "huge": (lambda x: 1e200 * x[:, 0], 0, 1, 5e199),
+    "complex": (lambda x: (1 + 1j) * x[:, 0], 0, 1, 0.5 + 0.5j),
+    "mixed scales": (lambda x: np.hstack([x, 1e60 * x**2, 0 * x]), 0, 1, np.array([0.5, 1e60 / 3, 0])),
+    "a matrix": (lambda x: x[:, :, None] * x[:, None, :], [0, 0], 1, np.array([[4, 3], [3, 4]]) / 12),
+    "bool": (lambda x: (x**2).sum(axis=1) < 1, [-1, -1], 1, math.pi),
+    "float32": (lambda x: x[:, 0].astype(np.float32), 0, 1, 0.5),
+    "a list": (lambda x: list(x[:, 0]), 0, 1, 0.5),
+    "a column": (lambda x: x, 0, 1, 0.5),
+    "edits its argument": (edits_its_argument, 0, 1, 1),
+    "reads raw memory": (lambda x: x.ravel(order="K")[::2], [0, 5], [1, 6], 0.5),
+}
+
+
+@pytest.mark.parametrize("name", RIGHT)
+def test_the_right_value(integrate, name):
+    f, a, b, exact = RIGHT[name]
+    result = integrate(f, a, b)
+    assert result.status == "converged" and np.shape(result.estimate) == np.shape(exact)
+    assert np.all(result.error <= 0.02 * np.abs(result.estimate))
+    assert_holds(result, exact)
+
+
+def test_one_point_at_a_time_with_arguments(integrate):
+    result = integrate(lambda x, p: x[0] ** p * math.exp(x[1]), [0, 0], 1, args=(2,), vectorized=False, rtol=0.05)
+    assert_holds(result, (math.e - 1) / 3)
+
+
+@pytest.mark.parametrize("limit", [2, INF])
+def test_equal_limits_give_exactly_zero(integrate, limit):
+    result = integrate(lambda x: x, [0, limit], [1, limit])
+    assert result.estimate.tolist() == result.error.tolist() == [0, 0] and result.status == "converged"
+
+
+def test_logarithms_out_of_range(integrate):
+    result = integrate(lambda x: -5000 + x[:, 0], [0, 0], [1, 1e-300], log=True)
+    assert result.error <= 0.02
+    assert_holds(result, -5000 + math.log(math.e - 1) + math.log(1e-300))
+
+
+def test_a_volume_out_of_range(integrate):
+    if integrate.method in ("cubature", "riemann"):
+        with pytest.raises(distmc.InputError, match="dimensions|at least"):
+            integrate(lambda x: np.zeros(len(x)), [0] * 400, 0.1, log=True)
+    else:
+        assert integrate(lambda x: np.zeros(len(x)), [0] * 400, 0.1, log=True).estimate == pytest.approx(
+            -921.034, abs=1e-3
+        )
+
+
+def test_a_large_offset_costs_no_accuracy(integrate):
+    bare, offset = (integrate(lambda x, c: c + x[:, 0], 0, 1, args=(c,), rtol=0, max_evals=3000) for c in (0, 1e9))
+    assert offset.standard_error <= 1.5 * bare.standard_error + 1e-6
+    assert_holds(offset, 1e9 + 0.5)
+
+
+def test_a_constant_ends_soon(integrate):
+    result = integrate(lambda x: np.full(len(x), 0.1), [0] * 3, 2)
+    assert result.status == "converged" and result.n_evals <= 2**17 and not result.warnings
+    assert_holds(result, 0.8)
+
+
+def test_zero_everywhere(integrate):
+    with pytest.warns(distmc.IntegrationWarning, match="rare event"):
+        result = integrate(lambda x: np.zeros(len(x)), [0] * 3, 1)
+    assert (result.estimate, result.status) == (0, "no_signal") and 2**16 < result.n_evals < 2**18.5
+
+
+def test_a_true_zero_suggests_atol(integrate):
+    with pytest.warns(distmc.IntegrationWarning, match="atol"):
+        assert integrate(lambda x: np.sin(x[:, 0]), -5, 5, max_evals=50_000).status != "converged"
+    assert integrate(lambda x: np.sin(x[:, 0]), -5, 5, atol=0.1).status == "converged"
+
+
+@pytest.mark.parametrize(
+    ("f", "a", "b"),
+    [(lambda x: 1 / x[:, 0], 0, 1), (lambda x: 1 / (2 - x[:, 0]), 1, 2), (lambda x: 1 / x[:, 0], 1, INF)],
+)
+@pytest.mark.parametrize("rtol", [0.3, 1e-3])
+def test_a_divergent_integral_never_converges(integrate, f, a, b, rtol):
+    result = integrate(f, a, b, rtol=rtol, max_evals=400_000, confidence=0.95)
+    assert result.status != "converged" and result.warnings
+
+
+@pytest.mark.parametrize(
+    ("f", "a", "b", "exact"),
+    [
+        (lambda x: np.exp(-((x[:, 0] - 50) ** 2)), -INF, INF, math.sqrt(math.pi)),
+        (lambda x: np.exp(-(x**2).sum(axis=1)), [-60, -60], 60, math.pi),
+    ],
+)
+def test_a_small_peak_is_found_or_doubted(integrate, f, a, b, exact):
+    result = integrate(f, a, b, max_evals=10**6)
+    assert result.status == "converged" or (result.warnings and integrate.method != "auto")
+    if not result.warnings:
+        assert_holds(result, exact)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_nan_is_refused_or_counted(integrate):
+    with pytest.raises(distmc.InputError, match=r"returned nan at x = \[0\.0|e-"):
+        integrate(lambda x: np.sqrt(x[:, 0] - 0.1), 0, 1)
+    result = integrate(lambda x: np.sqrt(x[:, 0] - 0.1), 0, 1, nonfinite="zero")
+    assert any("counted as zero" in text for text in result.warnings)
+    assert_holds(result, 0.9**1.5 / 1.5)
+
+
+@pytest.mark.parametrize("dim", [2, 3, 4, 5])
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: x[0] * x[1],
+        lambda x: np.sum(x**2),
+        lambda x: math.exp(x[0]),
+        lambda x: x.prod(axis=0),
+        lambda x: 1.0 if x[0] < x[1] else 0.0,
+        lambda x: x[:, 0] / x.sum(),
+    ],
+)
+def test_another_layout_is_named(f, dim):
+    with pytest.raises(distmc.InputError, match="vectorized=False"):
+        distmc.integrate(f, [0] * dim, 1)
+
+
+@pytest.mark.parametrize("budget", [10, 40, 333, 1e4])
+def test_a_budget_is_honoured_or_refused(integrate, budget):
+    f = Counted(first)
+    try:
+        assert integrate(f, [0, 0], 1, max_evals=budget, rtol=0).n_evals == f.n <= budget
+    except distmc.InputError as error:
+        least = int(str(error).split("at least ")[1].split()[0].replace(",", ""))
+        assert least > budget and math.isfinite(integrate(f, [0, 0], 1, max_evals=least, rtol=0).estimate)
+
+
+def test_a_huge_budget(integrate):
+    assert_holds(integrate(first, 0, 1, max_evals=3 * 10**9), 0.5)
+
+
+def test_a_failing_function_keeps_the_result_so_far(integrate):
+    counted = Counted(lambda x: np.sqrt(x[:, 0]) * x[:, 1])
+
+    def f(x):
+        if counted.n > 6000:
+            raise ZeroDivisionError("mine")
+        return counted(x)
+
+    with pytest.raises(ZeroDivisionError, match="mine") as caught:
+        integrate(f, [0, 0], 1, rtol=0)
+    assert caught.value.result.status == "failed" and "batch" in caught.value.__notes__[-1]
+    assert caught.value.result.estimate == pytest.approx(1 / 3, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"a": math.nan}, "^a must"),
+        ({"b": []}, "^b must"),
+        ({"b": "1"}, "^b must"),
+        ({"a": [0, 0], "b": [1, 1, 1]}, "a has 2 limits and b has 3"),
+        ({"f": 3}, "f must be a function"),
+        ({"f": lambda x: None}, "return statement"),
+        ({"f": lambda x: ["a"] * len(x)}, "must return numbers"),
+        ({"rtol": -1}, "rtol"),
+        ({"atol": math.nan}, "atol"),
+        ({"confidence": 95}, "confidence must be a number between 0 and 1"),
+        ({"method": "plian"}, "did you mean 'plain'"),
+        ({"stop": "gbas"}, "value_range"),
+        ({"stop": "dklr", "value_range": (0, 1), "atol": 0.1}, "no atol"),
+        ({"stop": "gbas", "value_range": (-1, 1)}, "negative"),
+        ({"value_range": (0, 1), "b": INF}, "finite box"),
+        ({"value_range": (0, INF)}, "finite"),
+        ({"value_range": (0, 0.5)}, "outside value_range"),
+        ({"max_evals": 100.5}, "max_evals"),
+        ({"max_time": -1}, "max_time"),
+        ({"workers": 0}, "workers"),
+        ({"rng": -1}, "rng"),
+        ({"rng": 1.5}, "rng"),
+        ({"progress": "yes"}, "progress"),
+        ({"log": True, "b": -1}, "reversed"),
+        ({"method": distmc.Subdivision(axes_per_split=2)}, "1 axes"),
+        ({"method": distmc.Stratified(axes=[3])}, "axis 3"),
+        ({"method": distmc.Plain(hit_or_miss=True)}, "value_range"),
+    ],
+)
+def test_bad_input_is_named(changes, message):
+    with pytest.raises(distmc.InputError, match=message):
+        distmc.integrate(**{"f": first, "a": 0, "b": 1} | changes)

@@ -1,0 +1,36 @@
+import pytest
+from cases import CASES
+from support import Counted, bits, unruly
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_replies_shuffled_repeated_and_sliced(name, monkeypatch):
+    expected = CASES[name]()
+    unruly(monkeypatch)
+    assert bits(CASES[name]()) == bits(expected)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_one_and_two_ray_workers(name, ray_running):
+    expected = bits(CASES[name]())
+    assert bits(CASES[name](workers=1)) == expected
+    assert bits(CASES[name](workers=2)) == expected
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_n_evals_counts_every_point(name):
+    counters = []
+
+    def count(f):
+        counters.append(Counted(f))
+        return counters[-1]
+
+    result = CASES[name](count)
+    assert result.n_evals == sum(counter.n for counter in counters) <= result.options["max_evals"]
+
+
+def test_the_recorded_seed_repeats_a_run(rng):
+    for source in (None, rng, rng.bit_generator.seed_seq):
+        first = CASES["plain"](rng=source)
+        assert bits(CASES["plain"](rng=first.seed)) == bits(first)
+    assert CASES["plain"](rng=1).estimate != CASES["plain"](rng=2).estimate

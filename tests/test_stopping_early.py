@@ -1,0 +1,50 @@
+import os
+import signal
+import time
+
+import pytest
+
+import distmc
+from distmc.runtime import progress
+
+ENDLESS = {"method": "plain", "rtol": 1e-9, "max_evals": 10**13, "rng": 0}
+
+
+def slow(x):
+    time.sleep(1e-4 * len(x))
+    return x[:, 0]
+
+
+@pytest.fixture(params=[None, 2])
+def workers(request):
+    if request.param:
+        request.getfixturevalue("ray_running")
+    return request.param
+
+
+@pytest.mark.parametrize(("number", "kind"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
+def test_a_signal_leaves_the_result_so_far(workers, number, kind):
+    def interrupt(report):
+        if report.n_evals > 2000:
+            os.kill(os.getpid(), number)
+
+    before = signal.getsignal(number)
+    with pytest.raises(kind) as caught:
+        distmc.integrate(slow, 0, 1, workers=workers, progress=interrupt, **ENDLESS)
+    assert caught.value.result.status == "interrupted"
+    assert caught.value.result.estimate == pytest.approx(0.5, abs=0.05)
+    assert signal.getsignal(number) == before
+
+
+def test_max_time(workers):
+    with pytest.warns(distmc.IntegrationWarning, match="max_time"):
+        assert distmc.integrate(slow, 0, 1, max_time=1, workers=workers, **ENDLESS).status == "max_time"
+
+
+def test_the_bar_shows_estimate_error_and_time_left(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "DELAY", 0)
+    distmc.integrate(slow, 0, 1, method="plain", rtol=0.02, progress=True)
+    out, err = capsys.readouterr()
+    assert not out and "±" in err and "left" in err
+    distmc.integrate(slow, 0, 1, method="plain", rtol=0.02, progress=False)
+    assert capsys.readouterr() == ("", "")
