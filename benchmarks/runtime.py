@@ -1,6 +1,6 @@
 """The cost of distmc's own machinery, as ratios measured side by side. Needs the machine to itself.
 
-    python benchmarks/runtime.py [overhead] [memory] [regions] [workers]
+python benchmarks/runtime.py [overhead] [memory] [regions] [workers]
 """
 
 import math
@@ -60,7 +60,8 @@ def memory():
         for n in (10**7, 10**8):
             code = (
                 "import distmc, resource\n"
-                f"distmc.integrate(lambda x: (x**2).sum(1) < 1, [0] * 3, 1, method={method!r}, rtol=0, max_evals={n}, rng=0)\n"
+                "f = lambda x: (x**2).sum(1) < 1\n"
+                f"distmc.integrate(f, [0] * 3, 1, method={method!r}, rtol=0, max_evals={n}, rng=0)\n"
                 "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
             )
             peaks.append(int(subprocess.check_output([sys.executable, "-Wignore", "-c", code])) / 1024)
@@ -96,7 +97,7 @@ def workers():
     """Two Ray workers against one on a CPU-bound integrand, with Ray already started."""
     with distmc.local_ray(2):
         for method in ("plain", "subdivision"):
-            options = {"method": method, "vectorized": False, "rtol": 0, "max_evals": 60_000, "rng": 0}
+            options = {"method": method, "vectorized": False, "rtol": 0, "max_evals": 15_000, "rng": 0}
             jobs = [lambda n=n, o=options: distmc.integrate(busy, [0, 0], 1, workers=n, **o) for n in (1, 2)]
             one, two = best_times(*jobs, repeats=2)
             print(f"{method:12} 1 worker {one:.1f} s, 2 workers {two:.1f} s, ratio {one / two:.2f}")

@@ -111,7 +111,7 @@ class Plan:
     @property
     def block(self) -> int:
         """The most points in a batch: a power of two whose arrays stay in the processor's cache."""
-        return min(max(floor_pow2(2**17 // (self.dim + self.outputs)), 16), 2**14)
+        return min(max(floor_pow2(2**18 // (self.dim + self.outputs)), 16), 2**17)
 
     @property
     def spent(self) -> int:

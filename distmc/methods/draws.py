@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from distmc.methods.base import RangeBatch, floor_pow2
-from distmc.sampling.moments import Moments
+from distmc.sampling.moments import Moments, summarise
 from distmc.sampling.samplers import Points, Sampler
 from distmc.sampling.scaled import Scaled
 from distmc.sampling.streams import Stream
@@ -25,7 +25,7 @@ class Draws(RangeBatch):
 
     def split(self, block: int) -> tuple[Self, Self | None]:
         # Batches grow with the run, so that the unused tail of the last one is a small part of it.
-        return self.cut(self.start + min(max(floor_pow2(self.start / 8), 128), block))
+        return self.cut(self.start + min(max(floor_pow2(self.start / 4), 256), block))
 
     def points(self) -> Points:
         return self.sampler.draw(self.stream.uniform(self.size, self.sampler.inputs, self.start))
@@ -37,7 +37,7 @@ class Draws(RangeBatch):
             level = high + np.log1p(height * np.expm1(low - high)) if values.log else low + (high - low) * height
             values = Values(np.where(values.raw > level, high, low), values.log, values.log_jacobian)
         weighted = values.scaled(points.log_weight)
-        return Moments.of(weighted), Tail.of(weighted), weighted if self.keep else None
+        return *summarise(weighted), weighted if self.keep else None
 
 
 @dataclass
@@ -53,10 +53,10 @@ class RunningMean(Stored):
         return RunningMean(Moments.empty(1, outputs), Tail.empty(outputs))
 
     def add(self, moments: Moments, tail: Tail, last: bool) -> Estimate | None:
-        """Take a batch. Returns an estimate at every 2% of growth, which keeps the history short."""
+        """Take a batch. Returns an estimate at every 5% of growth, which keeps the history short."""
         self.moments.absorb(moments)
         self.tail = self.tail.merge(tail)
-        if not last and self.tail.count < 1.02 * self.reported:
+        if not last and self.tail.count < 1.05 * self.reported:
             return None
         self.reported = self.tail.count
         return Estimate.of_mean(self.moments, self.tail)

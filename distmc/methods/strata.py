@@ -134,7 +134,9 @@ class StrataSolver(Solver):
         self.latest = self.running.popleft()[1]
         self.finished = [*self.finished, (sweep.tail.count, sweep.estimate())][-ROUNDS_USED:]
         sizes, estimates = zip(*self.finished, strict=True)
-        return queue.allow_for_unresolved(plan, sweep.regions(), combine(estimates, np.array(sizes, float) ** self.weight_power))
+        return queue.allow_for_unresolved(
+            plan, sweep.regions(), combine(estimates, np.array(sizes, float) ** self.weight_power)
+        )
 
     @property
     def weight_power(self) -> float:

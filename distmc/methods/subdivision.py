@@ -10,14 +10,14 @@ from distmc import checks
 from distmc.errors import InputError
 from distmc.methods import queue
 from distmc.methods.base import Method, Plan, Solver
-from distmc.methods.strata import LEAST, Pool, StrataSolver, weigh
+from distmc.methods.strata import LEAST, Evidence, Pool, StrataSolver, weigh
 from distmc.problem.integrand import Problem
 from distmc.sampling.partition import Partition
 from distmc.sampling.splitting import split_gains
 from distmc.stored import Array, Ints
 
 MAX_REGIONS = 2**20
-LEVELS = 6  # How often a region may be divided in one round.
+LEVELS = 10  # How often a region may be divided in one round.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,38 +66,57 @@ class SubdivisionSolver(StrataSolver):
     def refine(self, plan: Plan, pool: Pool, y: Array, size: int) -> Ints:
         node, parts = pool.node, 2**self.axes_per_split
         enough = 4 * parts + 2 * plan.dim  # Points to judge the axes by, and then to keep the parts measured.
-        first_new = 0
-        for _ in range(LEVELS):
-            evidence = weigh(self.partition, y, node)
+        most, judged = min(self.max_regions, size // (2 * LEAST)), 0
+        for level in range(LEVELS):
+            evidence, before = weigh(self.partition, y, node), len(self.partition.child)
             share = size * evidence.error / max(evidence.error.sum(), 1e-300)
             ready = (share >= 2 * enough) & (evidence.count >= enough) & (evidence.variance > 0)
-            ready[:first_new] = False  # These were judged on the same samples already.
-            room = min(self.max_regions, size // (2 * LEAST)) - len(self.partition.leaves)
-            waiting = queue.largest(evidence.error * ready, room // (parts - 1))
-            if not len(waiting):
+            ready[:judged] = False  # The same samples would say the same again.
+            room = (most - len(self.partition.leaves)) // (parts - 1)
+            coarse, ratios = self.coarse_neighbours(
+                evidence, plan.stream.generator("faces", self.n_rounds, level), room
+            )
+            ready[coarse] = False
+            waiting = queue.largest(evidence.error * ready, room - len(coarse))
+            merits = self.merits(pool.u, y, node, waiting, evidence.count[waiting])
+            self.divide(plan, np.concatenate([coarse, waiting]), np.concatenate([ratios, merits]))
+            if len(self.partition.child) == before:
                 break
-            first_new = len(self.partition.child)
-            self.divide(plan, waiting, self.gains(pool.u, y, node, waiting), evidence.count[waiting])
-            node = self.partition.descend(pool.u, node)
+            node, judged = self.partition.descend(pool.u, node), before
         return node
 
-    def gains(self, u: Array, y: Array, node: Ints, regions: Ints) -> Array:
+    def merits(self, u: Array, y: Array, node: Ints, regions: Ints, count: Array) -> Array:
+        """For each region and axis, what a cut would gain beyond noise. If nothing, it just gets more points."""
         place = np.full(len(self.partition.child), -1)
         place[regions] = np.arange(len(regions))
         rows = np.flatnonzero(place[node] >= 0)
         lower, width = self.partition.lower[regions], self.partition.width[regions]
-        return split_gains(u.T[:, rows].T, y[rows], place[node[rows]], lower, width)
-
-    def divide(self, plan: Plan, regions: Ints, gains: Array, count: Array) -> None:
-        """Divide the regions that would gain more than noise. The others just get more points."""
-        width = self.partition.width[regions]
+        gains = split_gains(u.T[:, rows].T, y[rows], place[node[rows]], lower, width)
         noise = (0.5 + 0.5 * math.log(width.shape[1])) / count[:, None]
         # Among axes that the samples cannot tell apart, take the longest.
-        gains = gains + 2 * noise * width / width.max(axis=1, keepdims=True)
-        gains[~plan.problem.domain.divisible(self.partition.lower[regions], width)] = -np.inf
-        axes = np.argsort(-gains, axis=1, kind="stable")[:, : self.axes_per_split]
-        best = np.take_along_axis(gains, axes, axis=1)
-        worthwhile = (best[:, 0] > 2.5 * noise[:, 0]) & np.isfinite(best[:, -1])
+        return gains + noise * (2 * width / width.max(axis=1, keepdims=True) - 2.5)
+
+    def coarse_neighbours(self, evidence: Evidence, rng: np.random.Generator, most: int) -> tuple[Ints, Array]:
+        """Large regions that look quiet beside small lively ones, and how much wider they are on each axis.
+
+        A peak or an edge that reaches a face goes on behind it, where sparse samples would never meet it.
+        """
+        partition, volume = self.partition, self.partition.volume
+        error = volume * np.sqrt(evidence.variance)
+        lively = np.flatnonzero(error > 0.3 * error.sum() / max(np.count_nonzero(error), 1))
+        lively, behind = partition.neighbours(lively, rng)
+        suspect = (evidence.variance[behind] < 1e-3 * evidence.variance[lively]) & (volume[behind] > 4 * volume[lively])
+        coarse, first = np.unique(behind[suspect], return_index=True)
+        coarse, lively = coarse[: max(most, 0)], lively[suspect][first][: max(most, 0)]
+        return coarse, partition.width[coarse] / partition.width[lively]
+
+    def divide(self, plan: Plan, regions: Ints, merits: Array) -> None:
+        """Divide each region along its best axes, if the very best has a positive merit."""
+        divisible = plan.problem.domain.divisible(self.partition.lower[regions], self.partition.width[regions])
+        merits = np.where(divisible, merits, -np.inf)
+        axes = np.argsort(-merits, axis=1, kind="stable")[:, : self.axes_per_split]
+        best = np.take_along_axis(merits, axes, axis=1)
+        worthwhile = (best[:, 0] > 0) & np.isfinite(best[:, -1])
         regions, axes = regions[worthwhile], axes[worthwhile]
         for step in range(self.axes_per_split):
             before = len(self.partition.child)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from distmc.methods.base import Plan, PointBatch, Regions
-from distmc.sampling.moments import Moments, squared
+from distmc.sampling.moments import Moments, squared, summarise
 from distmc.sampling.samplers import Points
 from distmc.sampling.scaled import Scaled, factor
 from distmc.sampling.streams import Stream
@@ -63,11 +63,7 @@ class RegionDraws(PointBatch):
 
     def reduce(self, points: Points, values: Values) -> tuple[Moments, Tail, tuple[Array, Scaled] | None]:
         scaled = values.scaled()
-        moments = Moments.of(scaled, self.counts)
-        # Measured from a region's mean, one outlier would make all its neighbours look large too.
-        typical = scaled.data[np.cumsum(self.counts) - self.counts]
-        terms = (scaled.data - np.repeat(typical, self.counts, axis=0)) * np.repeat(self.share, self.counts)[:, None]
-        return moments, Tail.of(Scaled(terms, scaled.exponent), centred=True), (points.u, scaled) if self.keep else None
+        return *summarise(scaled, self.counts, self.share), (points.u, scaled) if self.keep else None
 
 
 @dataclass

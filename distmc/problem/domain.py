@@ -104,8 +104,7 @@ class Box(Domain):
             t = np.clip(u[:, axis], 2.0**-200, ALMOST_ONE)
             x[:, axis], slope = _unbounded(t, self.low[axis], self.high[axis])
             log_jacobian += np.log(slope)
-        np.maximum(x, self.inner_low, out=x)
-        return np.minimum(x, self.inner_high, out=x), log_jacobian
+        return np.clip(x, self.inner_low, self.inner_high, out=x), log_jacobian
 
     def corners(self, u: Array) -> Array:
         return np.where(u <= 0, self.low, np.where(u >= 1, self.high, self.map(u)[0]))

@@ -37,6 +37,15 @@ def show(point: Array) -> str:
     return np.array2string(point, separator=", ", threshold=100, max_line_width=10**6, floatmode="unique")
 
 
+def _by_row(x: Array) -> Array:
+    if x.flags.c_contiguous or x.shape[1] > 32:
+        return np.ascontiguousarray(x)
+    rows = np.empty(x.shape)
+    for axis in range(x.shape[1]):  # Several times faster than NumPy's own copy, which loops along the short side.
+        rows[:, axis] = x[:, axis]
+    return rows
+
+
 def _absent(*_: Any) -> None:
     raise AssertionError("the user's function stays with the workers")
 
@@ -67,7 +76,7 @@ class Problem:
     def evaluate(self, u: Array) -> Values:
         """The function at points of the unit cube."""
         x, log_jacobian = self.domain.map(u)
-        answer = self.call(np.asfortranarray(x) if self.signature.by_column else np.ascontiguousarray(x))
+        answer = self.call(np.asfortranarray(x) if self.signature.by_column else _by_row(x))
         # The function may have edited x, so a message maps the point again.
         raw, n_nonfinite = self.check(self.rows(answer, len(u)), lambda row: self._where(u[row : row + 1]))
         return Values(raw, self.log, log_jacobian, n_nonfinite)

@@ -50,6 +50,9 @@ class Lost:
 
 class Worker:
     def __init__(self, problem: Problem) -> None:
+        # Once glibc has freed a block this large, it stops handing smaller ones back to the system after every batch.
+        # The page faults that this saves cost more than a cheap integrand does.
+        np.empty(30 * 2**20, np.uint8)
         self.problem = problem
         self.recent: OrderedDict[int, Points] = OrderedDict()
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distmc.sampling.scaled import EMPTY, Scaled, factor
+from distmc.sampling.tail import Tail
 from distmc.stored import Array, Ints, Stored
 
 
@@ -30,20 +31,13 @@ class Moments(Stored):
         return Moments(np.zeros(groups, np.int64), zeros, zeros.copy(), np.full(outputs, EMPTY))
 
     @staticmethod
-    def of(values: Scaled, counts: Ints | None = None) -> "Moments":
-        """The moments of consecutive groups of rows, none of them empty. By default all rows are one group."""
-        data = values.data
-        counts = np.array([len(data)]) if counts is None else counts
-        starts = np.cumsum(counts) - counts
-
-        def spread(rows: Array) -> Array:
-            return rows if len(counts) == 1 else np.repeat(rows, counts, axis=0)
-
-        # Measured from a group's first value, a constant has exactly no variance.
-        centred = data - spread(data[starts])
-        offset = np.add.reduceat(centred, starts) / counts[:, None]
-        centred -= spread(offset)
-        return Moments(counts, data[starts] + offset, np.add.reduceat(squared(centred), starts), values.exponent)
+    def about(typical: Array, deviations: Scaled, counts: Ints) -> "Moments":
+        """The moments of consecutive groups of rows, given as deviations from a typical value of each group."""
+        data, starts = deviations.data, np.cumsum(counts) - counts
+        total = np.add.reduceat(data, starts)
+        squares = np.vdot(data, data).real if total.size == 1 else np.add.reduceat(squared(data), starts)
+        m2 = np.maximum(squares - squared(total) / counts[:, None], 0)
+        return Moments(counts, typical + total / counts[:, None], m2, deviations.exponent)
 
     def absorb(self, other: "Moments", first: int = 0) -> None:
         """Merge `other` into the groups from `first` on, by the update of Chan, Golub and LeVeque."""
@@ -65,3 +59,20 @@ class Moments(Stored):
     def variance(self) -> Array:
         """The unbiased variance of one value in each group."""
         return self.m2 / np.maximum(self.count - 1, 1)[:, None]
+
+
+def summarise(values: Scaled, counts: Ints | None = None, share: Array | None = None) -> tuple[Moments, Tail]:
+    """The moments of consecutive groups of rows (by default one), and the tail of all, with a weight for each group.
+
+    Both are taken about a median of three values. So a constant has exactly no variance, and an offset neither cancels
+    nor hides the tail.
+    """
+    data = values.data
+    counts = np.array([len(data)]) if counts is None else counts
+    rows = np.cumsum(counts) - counts + np.minimum(np.arange(3)[:, None], counts - 1)
+    typical = np.sort(data[rows], axis=0)[1]
+    deviations = data - (typical if len(counts) == 1 else np.repeat(typical, counts, axis=0))
+    moments = Moments.about(typical, Scaled(deviations, values.exponent), counts)
+    if share is not None:
+        deviations *= np.repeat(share, counts)[:, None]
+    return moments, Tail.of(Scaled(deviations, values.exponent))

@@ -56,6 +56,15 @@ class Partition(Stored):
             moving = moving[self.child[nodes[moving]] >= 0]
         return nodes
 
+    def neighbours(self, nodes: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
+        """Pairs of a node and a leaf behind a random point of one of its faces, in a partition with one root."""
+        faces = min(2 * self.lower.shape[1], 8)
+        face = (np.arange(faces) + rng.integers(2**31, size=(len(nodes), 1))).ravel() % (2 * self.lower.shape[1])
+        nodes = np.repeat(nodes, faces)
+        position = rng.random((len(nodes), self.lower.shape[1]))
+        position[np.arange(len(nodes)), face // 2] = np.where(face % 2, 1.01, -0.01)
+        return nodes, self.descend(self.lower[nodes] + self.width[nodes] * position, np.zeros_like(nodes))
+
     def parent_variance(self, mean: Array, variance: Array) -> Array:
         """Given the moments of the leaves, the variance in each node's parent; for a root, in the whole cube."""
         mean, variance = mean.copy(), variance.copy()

@@ -15,7 +15,14 @@ EMPTY = -1e308
 
 def factor(exponent: Array, target: Array) -> Array:
     """What turns numbers in units of 2**exponent into units of 2**target. Exact, as a power of two."""
-    return np.ldexp(1.0, np.clip(exponent - target, -1100, 1000).astype(np.int32))
+    return np.ldexp(1.0, np.minimum(np.maximum(exponent - target, -1100), 1000).astype(np.int32))
+
+
+def magnitude(values: Array) -> Array:
+    """The largest absolute value along the first axis. Two reductions are quicker than a temporary array."""
+    if values.dtype.kind == "c":
+        return np.abs(values).max(axis=0)
+    return np.maximum(values.max(axis=0), -values.min(axis=0))
 
 
 @dataclass(frozen=True)
@@ -27,10 +34,11 @@ class Scaled(Stored):
 
     @staticmethod
     def of(values: Array) -> "Scaled":
-        """Scale (n, m) values so that the largest of each output is near 1."""
-        peak = np.abs(values).max(axis=0)
+        """Scale (n, m) values, if need be, so that the largest of each output is within 2**±32."""
+        peak = magnitude(values)
         power = np.maximum(np.frexp(peak)[1], -1000)
-        return Scaled(values * np.ldexp(1.0, -power), np.where(peak > 0, power, EMPTY))
+        power[np.abs(power) <= 32] = 0
+        return Scaled(values * np.ldexp(1.0, -power) if power.any() else values, np.where(peak > 0, power, EMPTY))
 
     @staticmethod
     def exp(logs: Array) -> "Scaled":

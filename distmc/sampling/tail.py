@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distmc.sampling.scaled import EMPTY, Scaled
+from distmc.sampling.scaled import EMPTY, Scaled, magnitude
 from distmc.stored import Array, Stored
 
 KEPT = 128
@@ -26,14 +26,11 @@ class Tail(Stored):
         return Tail(0, Scaled(np.zeros((0, outputs)), np.full(outputs, EMPTY)))
 
     @staticmethod
-    def of(values: Scaled, centred: bool = False) -> "Tail":
-        data = values.data
-        if not centred:  # An offset would hide the tail.
-            data = data - np.sort(data[:15], axis=0)[min(len(data), 15) // 2]
-        sizes = np.abs(data)
-        if len(sizes) % 1024 == 0:  # The maxima of 1,024 groups hold nearly all of the top, at a fraction of the cost.
-            sizes = sizes.reshape(-1, 1024, sizes.shape[1]).max(axis=0)
-        return Tail(len(data), Scaled(_largest(sizes), values.exponent))
+    def of(deviations: Scaled) -> "Tail":
+        data = deviations.data
+        # The maxima of 1,024 groups hold nearly all of the top, at a fraction of the cost.
+        sizes = np.abs(data) if len(data) % 1024 else magnitude(data.reshape(-1, 1024, data.shape[1]))
+        return Tail(len(data), Scaled(_largest(sizes), deviations.exponent))
 
     def merge(self, other: "Tail") -> "Tail":
         both = Scaled.concatenate([self.top, other.top])
