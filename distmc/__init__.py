@@ -3,22 +3,28 @@
 from distmc._version import __version__
 from distmc.api import integrate
 from distmc.errors import InputError, IntegrationWarning, RunError
+from distmc.methods.miser import Miser
 from distmc.methods.plain import Plain
+from distmc.methods.qmc import QMC
 from distmc.methods.stratified import Stratified
 from distmc.methods.subdivision import Subdivision
+from distmc.methods.vegas import Vegas
 from distmc.options import Progress
 from distmc.results.result import Result, load
 from distmc.runtime.session import local_ray
 
 __all__ = [
+    "QMC",
     "InputError",
     "IntegrationWarning",
+    "Miser",
     "Plain",
     "Progress",
     "Result",
     "RunError",
     "Stratified",
     "Subdivision",
+    "Vegas",
     "__version__",
     "integrate",
     "load",

@@ -3,12 +3,17 @@
 import numpy as np
 
 import distmc
+from distmc.methods.table import METHODS
 
 SLOPE = np.array([0.7, 1.3, 2.1])
 
 
 def bump(x):
     return np.exp(-((x - 0.4) ** 2) @ (4 * SLOPE))
+
+
+def peaks(x):
+    return sum(np.exp(-200 * ((x - c) ** 2).sum(axis=1) - 100 * (x[:, 0] - x[:, 1]) ** 2) for c in (0.3, 0.7))
 
 
 def waves(x):
@@ -22,7 +27,11 @@ def integral(f=bump, dim=3, **options):
 
 PROVED = {"value_range": (0, 1), "rtol": 0.03, "max_evals": 10**6}
 CASES = {
-    **{name: integral(method=name) for name in ("plain", "stratified", "subdivision")},
+    **{name: integral(method=name) for name in METHODS},
+    "auto-peaks": integral(peaks, dim=5, max_evals=60_000),
+    "auto-jump": integral(lambda x: (x**2).sum(axis=1) < 0.6, dim=2, rtol=1e-4, max_evals=10**6),
+    "auto-complex-array": integral(waves),
+    **{name: integral(method=distmc.QMC(sequence=name)) for name in ("halton", "additive", "lattice")},
     "two-division": integral(method=distmc.Subdivision(axes_per_split=2), rtol=2e-3, max_evals=10**6),
     "hit-or-miss": integral(method=distmc.Plain(hit_or_miss=True), stop="student", **PROVED),
     "complex-array": integral(waves, method="subdivision"),

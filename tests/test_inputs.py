@@ -90,9 +90,7 @@ def test_a_volume_out_of_range(integrate):
         with pytest.raises(distmc.InputError, match="dimensions|at least"):
             integrate(lambda x: np.zeros(len(x)), [0] * 400, 0.1, log=True)
     else:
-        assert integrate(lambda x: np.zeros(len(x)), [0] * 400, 0.1, log=True).estimate == pytest.approx(
-            -921.034, abs=1e-3
-        )
+        assert_holds(integrate(lambda x: np.zeros(len(x)), [0] * 400, 0.1, log=True), 400 * math.log(0.1))
 
 
 def test_a_large_offset_costs_no_accuracy(integrate):

@@ -4,6 +4,8 @@ from collections import deque
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from distmc.errors import InputError
 from distmc.problem import probe
 from distmc.problem.integrand import Problem
@@ -21,6 +23,7 @@ class Reply(Stored):
     summary: Any
     n_evals: int
     n_nonfinite: int = 0
+    brink: Array | float = -np.inf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,9 @@ class Batch(Stored):
 class PointBatch(Batch):
     """A batch whose points are known in advance, so that a costly one can be evaluated in slices."""
 
+    adaptive: ClassVar[bool] = True  # Whether its points may have been drawn towards a singularity.
+    forgiving: ClassVar[bool] = False  # Whether values that are not finite go to `reduce`, as zeros and counted.
+
     def points(self) -> Points:
         raise NotImplementedError
 
@@ -55,10 +61,14 @@ class PointBatch(Batch):
 
     def run(self, problem: Problem) -> Reply:
         points = self.points()
-        return self.reply(points, problem.evaluate(points.u))
+        return self.reply(points, self.evaluate(problem, points.u))
+
+    def evaluate(self, problem: Problem, u: Array) -> Values:
+        values = (replace(problem, zero_nonfinite=True) if self.forgiving else problem).evaluate(u)
+        return problem.with_brink(u, values) if self.adaptive else values
 
     def reply(self, points: Points, values: Values) -> Reply:
-        return Reply(self.reduce(points, values), self.size, values.n_nonfinite)
+        return Reply(self.reduce(points, values), self.size, 0 if self.forgiving else values.n_nonfinite, values.brink)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,8 +120,9 @@ class Plan:
 
     @property
     def block(self) -> int:
-        """The most points in a batch: a power of two whose arrays stay in the processor's cache."""
-        return min(max(floor_pow2(2**18 // (self.dim + self.outputs)), 16), 2**17)
+        """The most points in a batch: a power of two whose arrays stay in cache, unless Python's overhead would rule."""
+        width = self.dim + self.outputs
+        return floor_pow2(max(2**18 // width, min(2**21 // width, 1024), 16))
 
     @property
     def spent(self) -> int:
@@ -191,7 +202,8 @@ class Method(Stored):
     def require(self, max_evals: int, least: int) -> None:
         if max_evals < least + probe.MOST_POINTS:
             least += probe.MOST_POINTS
-            raise InputError(f"max_evals is {max_evals:,}, and {self.name} needs at least {least:,} here")
+            needed = f"{least:,}" if least < 10**18 else f"10^{len(str(least)) - 1}" if least < 10**300 else "10^300"
+            raise InputError(f"max_evals is {max_evals:,}, and {self.name} needs at least {needed} here")
 
     def start(self, plan: Plan) -> Solver:
         raise NotImplementedError

@@ -1,7 +1,7 @@
 """Batches of independent, identically distributed draws."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from distmc.stored import Stored
 
 @dataclass(frozen=True, kw_only=True)
 class Draws(RangeBatch):
+    adaptive: ClassVar[bool] = False
     stream: Stream
     sampler: Sampler
     keep: bool = False  # Return the weighted values too.

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from distmc.methods import queue
 from distmc.methods.base import Plan, Proposal, Regions, Solver
 from distmc.methods.sweeps import RegionDraws, Sweep, combine
 from distmc.sampling.partition import Partition
@@ -114,8 +113,8 @@ class StrataSolver(Solver):
         self.size = int(counts.sum())
         first = np.clip((counts * min(2 / 3, room / self.size)).astype(np.int64), 2, counts - 1)
         stream = plan.stream.child("strata", self.n_rounds)
-        sweep.ask(plan, stream.child("first"), first, keep=True, tag="first")
-        sweep.ask(plan, stream.child("second"), counts - first, keep=self.size <= room, tag="second")
+        plan.add(sweep.draws(stream.child("first"), first, keep=True, tag="first"))
+        plan.add(sweep.draws(stream.child("second"), counts - first, keep=self.size <= room))
         self.running.append((leaves, sweep))
         self.steering = int(first.sum())
         self.n_rounds += 1
@@ -134,9 +133,7 @@ class StrataSolver(Solver):
         self.latest = self.running.popleft()[1]
         self.finished = [*self.finished, (sweep.tail.count, sweep.estimate())][-ROUNDS_USED:]
         sizes, estimates = zip(*self.finished, strict=True)
-        return queue.allow_for_unresolved(
-            plan, sweep.regions(), combine(estimates, np.array(sizes, float) ** self.weight_power)
-        )
+        return combine(estimates, np.array(sizes, float) ** self.weight_power)
 
     @property
     def weight_power(self) -> float:

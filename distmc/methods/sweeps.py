@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from distmc.methods.base import Plan, PointBatch, Regions
+from distmc.methods.base import PointBatch, Regions
 from distmc.sampling.moments import Moments, squared, summarise
 from distmc.sampling.samplers import Points
 from distmc.sampling.scaled import Scaled, factor
@@ -81,10 +81,12 @@ class Sweep(Stored):
     def over(lower: Array, width: Array, counts: Ints, outputs: int, caution: float = 1.0) -> "Sweep":
         return Sweep(lower, width, counts, Moments.empty(len(counts), outputs), Tail.empty(outputs), caution)
 
-    def ask(self, plan: Plan, stream: Stream, counts: Ints, keep: bool, tag: Any) -> None:
-        """Ask for all the points of the sweep, or for some of them."""
-        boxes = {"lower": self.lower, "width": self.width, "share": self.width.prod(axis=1) / self.counts}
-        plan.add(RegionDraws(stream=stream.child(0), first=0, counts=counts, keep=keep, tag=tag, **boxes))
+    def draws(self, stream: Stream, counts: Ints, keep: bool, tag: Any = None) -> RegionDraws:
+        """All the points of the sweep, or some of them."""
+        lower, width, share = self.lower, self.width, self.width.prod(axis=1) / self.counts
+        return RegionDraws(
+            stream=stream.child(0), first=0, lower=lower, width=width, counts=counts, share=share, keep=keep, tag=tag
+        )
 
     def tell(self, batch: RegionDraws, moments: Moments, tail: Tail) -> None:
         self.moments.absorb(moments, batch.first)
@@ -127,7 +129,7 @@ def combine(estimates: Sequence[Estimate], weights: Array) -> Estimate:
     if (squared(values - value) > limit**2 * expected).any():
         variance = np.maximum(variance, weights @ squared(values - value))
         doubts = (DISAGREEMENT,)
-    return Estimate(value, np.sqrt(variance), exponent, dof, tail=tail, doubts=doubts)
+    return Estimate(value, np.sqrt(variance), exponent, dof, tail=tail, doubts=doubts).allowing_skew()
 
 
 DISAGREEMENT = (

@@ -1,12 +1,20 @@
 """The methods by name."""
 
 from distmc import checks
+from distmc.methods.auto.solver import Auto
 from distmc.methods.base import Method
+from distmc.methods.cubature import Cubature
+from distmc.methods.miser import Miser
 from distmc.methods.plain import Plain
+from distmc.methods.qmc import QMC
+from distmc.methods.riemann import Riemann
 from distmc.methods.stratified import Stratified
 from distmc.methods.subdivision import Subdivision
+from distmc.methods.vegas import Vegas
 
-METHODS: dict[str, type[Method]] = {"auto": Subdivision} | {m.name: m for m in (Plain, Stratified, Subdivision)}
+METHODS: dict[str, type[Method]] = {
+    m.name: m for m in (Auto, Plain, Stratified, Subdivision, Miser, Vegas, QMC, Cubature, Riemann)
+}
 
 
 def resolve(method: str | Method, table: dict[str, type[Method]]) -> Method:

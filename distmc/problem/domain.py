@@ -10,6 +10,7 @@ from distmc.sampling.scaled import Scaled
 from distmc.stored import Array
 
 MAX_DIM = 20_000
+FEWEST_FLOATS = 2**12
 TINY, ALMOST_ONE = 2.0**-1000, 1 - 2.0**-53
 
 
@@ -32,9 +33,18 @@ class Domain:
         """The step on each axis of the cube below which float64 cannot tell points apart, next to 0."""
         return np.full(self.dim, 2.0**-53)
 
-    def divisible(self, lower: Array, width: Array) -> Array:
-        """On which axes each box of the cube still spans thousands of floats."""
-        return width > 2**12 * np.maximum(self.resolution(), 2.0**-53 * (lower + width))
+    def floats(self, lower: Array, width: Array, axis: Array | slice = slice(None)) -> Array:
+        """About how many different points each box of the cube has along each axis."""
+        return width / np.maximum(self.resolution()[axis], 2.0**-53 * (lower + width))
+
+    def divisible(self, lower: Array, width: Array, axis: Array | slice = slice(None), inner: float = 2**31) -> Array:
+        """On which axes each box may be cut. Off the faces it must stay wide, or a sample would hit a singularity."""
+        at_face = (lower == 0) | (lower + width >= 1)
+        return self.floats(lower, width, axis) > np.where(at_face, FEWEST_FLOATS, inner)
+
+    def unresolved(self, lower: Array, width: Array) -> Array:
+        """Which boxes are so narrow that rounding shapes the integrand in them."""
+        return self.floats(lower, width).min(axis=1) <= FEWEST_FLOATS
 
     def without_code(self) -> "Domain":
         """A stand-in that holds none of the user's functions, and so need not `map`."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distmc.errors import InputError
-from distmc.problem.domain import Domain
+from distmc.problem.domain import FEWEST_FLOATS, Domain
 from distmc.sampling.values import Values
 from distmc.stored import Array, Stored
 
@@ -80,6 +80,15 @@ class Problem:
         # The function may have edited x, so a message maps the point again.
         raw, n_nonfinite = self.check(self.rows(answer, len(u)), lambda row: self._where(u[row : row + 1]))
         return Values(raw, self.log, log_jacobian, n_nonfinite)
+
+    def with_brink(self, u: Array, values: Values) -> Values:
+        """Note what lies so near a face that rounding shapes it. Rounding makes even 1/x look integrable."""
+        low, high = FEWEST_FLOATS * self.domain.resolution(), 1 - FEWEST_FLOATS * 2.0**-53
+        if u.max() < high and (u.min(axis=0) > low).all():
+            return values
+        rows = ((u <= low) | (u >= high)).any(axis=1)
+        corner = np.log(np.maximum(2 * np.minimum(u[rows], 1 - u[rows]), self.domain.resolution())).sum(axis=1)
+        return replace(values, brink=(values.log_sizes()[rows] + corner[:, None]).max(axis=0))
 
     def _where(self, u: Array) -> str:
         return f"x = {show(self.domain.map(u)[0][0])}"

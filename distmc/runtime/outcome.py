@@ -58,7 +58,7 @@ def _warnings(run: Run, status: str) -> list[str]:
     elif status in ("max_evals", "max_time") and estimate is not None and not plan.goal.spends_budget:
         found.append(f"the tolerance was not met within {status}: {_remedy(run, estimate, status)}")
     if estimate is not None and not estimate.verdict:
-        found += plan.goal.doubts(estimate)
+        found += dict.fromkeys([*plan.goal.doubts(estimate), *estimate.cautions])
     if run.state.n_nonfinite:
         found.append(f"{run.state.n_nonfinite:,} of {plan.spent:,} values were not finite and were counted as zero")
     return found

@@ -14,7 +14,7 @@ from distmc.sampling.streams import Stream
 from distmc.sampling.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import is_zero
-from distmc.stored import Stored
+from distmc.stored import Array, Stored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +47,7 @@ class State(Stored):
     estimate: Estimate | None = None
     history: list[tuple[int, float, float, str]] = field(default_factory=list)
     n_nonfinite: int = 0
+    brink: Array | float = -np.inf
     n_returned: int = 0  # Evaluations that came back, wanted or not.
 
 
@@ -87,6 +88,7 @@ class Run:
         agenda.pending -= batch.size
         agenda.n_evals += reply.n_evals
         state.n_nonfinite += reply.n_nonfinite
+        state.brink = np.maximum(state.brink, reply.brink)
         estimate = None
         if state.solver is None:
             state.signature = reply.summary
@@ -98,7 +100,7 @@ class Run:
         else:
             estimate = state.solver.tell(self.plan, batch, reply.summary)
         if estimate is not None:
-            state.estimate = estimate
+            state.estimate = estimate = estimate.allowing_brink(state.brink)
             state.history.append((agenda.n_evals, *headline(self.plan, estimate), estimate.stage))
         self._go_on(judge=estimate is not None)
         if agenda.withdrawals != withdrawals:

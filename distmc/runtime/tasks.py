@@ -2,7 +2,9 @@
 
 import time
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -64,19 +66,22 @@ class Worker:
                 self.recent.popitem(last=False)
         return self.recent[key]
 
+    def prepare(self, piece: Piece) -> Callable[[], Reply | Values]:
+        key, batch, start, stop = piece
+        if isinstance(batch, PointBatch) and stop - start < batch.size:
+            return partial(batch.evaluate, self.problem, np.array(self.points(key, batch).u[start:stop], order="F"))
+        return partial(batch.run, self.problem)
+
     def execute(self, task: Task) -> Outcome:
         if self.problem.signature != task.signature:
             self.problem = replace(self.problem, signature=task.signature)
         answers: list[Reply | Values | BaseException] = []
         seconds = 0.0
         for piece in task.pieces:
-            key, batch, start, stop = piece
-            u = None
-            if isinstance(batch, PointBatch) and stop - start < batch.size:
-                u = np.array(self.points(key, batch).u[start:stop], order="F")
+            job = self.prepare(piece)
             began = time.perf_counter()
             try:
-                answers.append(batch.run(self.problem) if u is None else self.problem.evaluate(u))
+                answers.append(job())
             except Exception as error:
                 error.add_note(f"distmc was evaluating {piece}")
                 answers.append(error)

@@ -69,7 +69,7 @@ def summarise(values: Scaled, counts: Ints | None = None, share: Array | None = 
     """
     data = values.data
     counts = np.array([len(data)]) if counts is None else counts
-    rows = np.cumsum(counts) - counts + np.minimum(np.arange(3)[:, None], counts - 1)
+    rows = np.cumsum(counts) - counts + np.arange(3)[:, None] * (counts - 1) // 2
     typical = np.sort(data[rows], axis=0)[1]
     deviations = data - (typical if len(counts) == 1 else np.repeat(typical, counts, axis=0))
     moments = Moments.about(typical, Scaled(deviations, values.exponent), counts)

@@ -62,6 +62,10 @@ class Scaled(Stored):
     def __getitem__(self, rows: Array | slice) -> "Scaled":
         return Scaled(self.data[rows], self.exponent)
 
+    def plus(self, other: "Scaled") -> "Scaled":
+        exponent = np.maximum(self.exponent, other.exponent)
+        return Scaled(self.at(exponent) + other.at(exponent), exponent)
+
     def times(self, other: "Scaled") -> "Scaled":
         return Scaled(self.data * other.data, np.maximum(self.exponent + other.exponent, EMPTY))
 

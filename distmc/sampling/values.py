@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -17,6 +18,7 @@ class Values(Stored):
     log: bool = False
     log_jacobian: Array | None = None
     n_nonfinite: int = 0
+    brink: Array | float = -np.inf  # ln of the integral that some point shows to lie within rounding of a face.
 
     @staticmethod
     def concatenate(parts: Sequence["Values"]) -> "Values":
@@ -26,7 +28,14 @@ class Values(Stored):
             parts[0].log,
             np.concatenate(jacobians) if jacobians else None,
             sum(part.n_nonfinite for part in parts),
+            reduce(np.maximum, (part.brink for part in parts)),
         )
+
+    def log_sizes(self) -> Array:
+        """The logarithms of the magnitudes on the unit cube, which never underflow."""
+        with np.errstate(divide="ignore"):
+            logs = np.where(self.raw > -1e300, self.raw, -np.inf) if self.log else np.log(np.abs(self.raw))
+        return logs if self.log_jacobian is None else logs + self.log_jacobian[:, None]
 
     def scaled(self, log_weight: Array | None = None) -> Scaled:
         """The integrand on the unit cube, times a weight for each point."""

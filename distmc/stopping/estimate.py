@@ -1,12 +1,19 @@
 """What a method knows of the integral at one moment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from distmc.sampling.moments import Moments
+from distmc.sampling.scaled import Scaled
 from distmc.sampling.tail import Tail
 from distmc.stored import Array, Stored
+
+UNRESOLVED = (
+    "a part of the integral lies closer to a singularity than float64 can resolve. "
+    "Check that the integral is finite, and move the singularity to 0 or remove it by a change of variable"
+)
 
 
 @dataclass(frozen=True)
@@ -23,10 +30,29 @@ class Estimate(Stored):
     bounds: tuple[Array, Array] | None = None  # A proved interval.
     verdict: bool | None = None  # Set when the method, and not Student's rule, says whether to stop.
     doubts: tuple[str, ...] = ()  # Reasons not to trust it. A run does not converge while there are any.
+    cautions: tuple[str, ...] = ()  # Warnings that more points would not lift.
 
     @staticmethod
     def of_mean(moments: Moments, tail: Tail) -> "Estimate":
         """From one group of independent, identically distributed values."""
         n = int(moments.count[0])
         error = np.sqrt(moments.variance[0] / n)
-        return Estimate(moments.mean[0].copy(), error, moments.exponent, n - 1, tail=tail.times(1 / n))
+        return Estimate(moments.mean[0].copy(), error, moments.exponent, n - 1, tail=tail.times(1 / n)).allowing_skew()
+
+    @staticmethod
+    def deterministic(value: Scaled, error: Array, confidence: float) -> "Estimate":
+        """From a rule whose error is meant as a bound. Its standard error is the one that gives that error."""
+        return Estimate(value.data, error / -special.ndtri((1 - confidence) / 2), value.exponent, 1e15)
+
+    def allowing_brink(self, log_part: Array | float) -> "Estimate":
+        """Count as error a part of the integral that lies within rounding of a face."""
+        if np.max(log_part) == -np.inf:
+            return self
+        part = Scaled.exp(np.broadcast_to(log_part, (1, len(self.value)))).at(self.exponent)[0]
+        large = (part > 1e-4 * (np.abs(self.value) + self.standard_error)).any()
+        return replace(self, bias=self.bias + 0.1 * part, doubts=self.doubts + (UNRESOLVED,) * bool(large))
+
+    def allowing_skew(self) -> "Estimate":
+        """Skewed values cover too seldom: a sample short of large ones is low and looks precise. Allow for one more."""
+        assert self.tail is not None
+        return replace(self, bias=np.minimum(self.tail.top.at(self.exponent)[0], self.standard_error))

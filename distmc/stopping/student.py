@@ -71,8 +71,7 @@ class Goal(Stored):
             return "no_signal" if n_evals >= ALL_ZERO and estimate.stage != "proving" else None
         if estimate.verdict is not None or estimate.doubts or self.shortfall(estimate) > 1:
             return None
-        sampled = estimate.tail is not None
-        if sampled and n_evals < (FLAT if _is_flat(estimate) else FEWEST):
+        if n_evals < (FLAT if _is_flat(estimate) else FEWEST):
             return None
         return "converged" if self.tail_index(estimate) < UNUSABLE else None
 

@@ -1,0 +1,1 @@
+"""`auto`: explore, let several ways to sample compete, and spend the rest on the winner."""

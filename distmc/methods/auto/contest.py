@@ -1,0 +1,97 @@
+"""Rounds of pilots, which score each design and give the maps their next training points."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distmc.methods.base import Plan, floor_pow2
+from distmc.methods.replicates import Design, Replicas, Replicates, Samples
+from distmc.sampling.moments import Moments
+from distmc.sampling.samplers import Cloud
+from distmc.sampling.tail import Tail
+from distmc.sampling.weights import log_sum
+from distmc.stopping.estimate import Estimate
+from distmc.stored import Array, Stored
+
+PILOT_REPLICATES = 8
+RATE = 0.7  # The power of n at which a pilot's error is taken to fall: between Monte Carlo's and the best of Sobol's.
+
+
+def scale(estimate: Estimate) -> Array:
+    """What errors are relative to: each output's value, unless that is lost in its noise."""
+    return np.maximum(np.abs(estimate.value), 2 * estimate.standard_error)
+
+
+def relative_spread(estimate: Estimate) -> float:
+    known = scale(estimate) > 0
+    return float(np.max(estimate.standard_error[known] / scale(estimate)[known])) if known.any() else np.inf
+
+
+@dataclass
+class Pilot(Stored):
+    replicates: Replicates
+    samples: list[Samples] = field(default_factory=list)
+    unseen: float = 0.0  # The relative error from places that other pilots reached and this one did not.
+    luck: float = 1.0  # A correction of the score by that of the round before.
+
+    @staticmethod
+    def start(
+        plan: Plan, name: str, design: Design, size: int, number: int, keep: int, log_scale: Array | None
+    ) -> "Pilot":
+        """Ask for about `size` points, of which about `keep` come back to train on."""
+        replicates = Replicates.of(design, plan.stream.child("pilot", name, number), PILOT_REPLICATES, plan.outputs)
+        n = floor_pow2(size / PILOT_REPLICATES)
+        replicates.extend(plan, n, tag=name, keep=-(-keep // n), log_scale=log_scale)
+        return Pilot(replicates)
+
+    @property
+    def size(self) -> int:
+        return self.replicates.n * self.replicates.count
+
+    @property
+    def estimate(self) -> Estimate:
+        assert self.replicates.last is not None
+        return self.replicates.last
+
+    def tell(self, batch: Replicas, moments: Moments, tail: Tail, samples: Samples) -> None:
+        self.replicates.tell(batch, moments, tail)
+        if batch.first < batch.keep:
+            self.samples.append(samples)
+
+    def recall(self, earlier: "Pilot", reference: Estimate) -> None:
+        """Eight replicates give a noisy score. Unless training has clearly changed it, average it with the last."""
+        ratio = earlier.error(reference, self.size) / max(self.error(reference, self.size), 1e-300)
+        if 0.3 < ratio < 2:
+            self.luck = ratio**0.4
+
+    def error(self, reference: Estimate, n: float) -> float:
+        """The standard error to expect from n points, relative to the reference, for the worst output."""
+        estimate = self.estimate
+        shift = np.exp2(np.clip(estimate.exponent - reference.exponent, -500, 500))
+        unit = np.where(scale(reference) > 0, scale(reference), np.inf)
+        spread, bias = (float(np.max(part * shift / unit)) for part in (estimate.standard_error, estimate.bias))
+        rate = RATE if self.replicates.design.surrogate is None else 0.55  # What a surrogate leaves is rough.
+        return self.luck * float(np.hypot(spread, self.unseen)) * min(self.size / n, 1e3) ** rate + bias / 2
+
+
+def pool(pilots: list[Pilot]) -> tuple[Cloud, Array, Array]:
+    """All the points of a round, with their logarithmic weights under all its samplers together, and their sizes.
+
+    Also finds what each pilot missed: a sampler that never meets a peak would otherwise seem the most precise.
+    """
+    parts = [Samples.concatenate(pilot.samples) for pilot in pilots]
+    samples, counts = Samples.concatenate(parts), np.array([len(part.u) for part in parts])
+    cloud = Cloud(samples.u)
+    densities = np.array([pilot.replicates.design.sampler.log_density(cloud) for pilot in pilots])
+    together = log_sum(densities + np.log(counts / counts.sum())[:, None])
+    log_w = samples.log_size - together
+    mean = log_sum(log_w) - np.log(len(log_w))
+    for pilot, density in zip(pilots, densities, strict=True):
+        pilot.samples = []
+        if np.isfinite(mean):
+            # Where one value would outweigh a twentieth of the pilot, its spread says nothing.
+            ratio = samples.log_size - density - mean
+            beyond = ratio > np.log(pilot.size / 20)
+            variance = np.exp(np.minimum(ratio + log_w - mean, 200))[beyond].sum() / len(log_w)
+            pilot.unseen = float(np.sqrt(variance / pilot.size))
+    return cloud, log_w, samples.log_size

@@ -1,0 +1,171 @@
+"""Builds piecewise polynomials by dividing the boxes with the largest errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distmc.methods import queue
+from distmc.methods.auto.builder import Brief, Builder
+from distmc.methods.base import Plan
+from distmc.methods.nodes import BoxNodes
+from distmc.methods.replicates import Design
+from distmc.sampling import patches
+from distmc.sampling.partition import Partition
+from distmc.sampling.samplers import RegionSampler
+from distmc.sampling.scaled import EMPTY, Scaled, factor
+from distmc.sampling.weights import dyadic
+from distmc.stored import Array, Ints
+
+MOST_COEFFICIENTS = 2**22
+
+
+@dataclass(kw_only=True)
+class Patcher(Builder):
+    """A high order suits smooth integrands. The lowest spends little on each box, and so closes in on a jump."""
+
+    order: int
+    partition: Partition
+    boxes: Ints  # The leaves that have coefficients, in the order of the rows below.
+    coefficients: Array
+    roughness: Array
+    exponent: Array
+    asked: Ints
+    n_steps: int = 0
+    before: Partition | None = None  # As it was before the step under way.
+
+    @staticmethod
+    def of(name: str, order: int, plan: Plan) -> "Patcher":
+        none = np.zeros(0, np.int64)
+        return Patcher(
+            name=name,
+            order=order,
+            partition=Partition.grid(np.ones(plan.dim, np.int64)),
+            boxes=none,
+            coefficients=np.zeros((0, order**plan.dim, plan.outputs)),
+            roughness=np.zeros((0, plan.dim, plan.outputs)),
+            exponent=np.full(plan.outputs, EMPTY),
+            asked=none,
+        )
+
+    def step(self, plan: Plan, brief: Brief, values: Scaled | None) -> None:
+        cost = self.order**plan.dim
+        if values is not None:
+            if (
+                len(self.boxes)
+                and (values.exponent > np.maximum(self.exponent, -2000) + 300).any()
+                and self.n_steps > 3
+            ):
+                self.exhausted = True  # A leap like this is a division by a rounded zero, clamped.
+                self.give_up()
+                return
+            self.record(plan, values)
+        room = min(self.room(plan), MOST_COEFFICIENTS // plan.outputs - cost * len(self.boxes)) // cost
+        self.before = self.partition
+        if not len(self.boxes):
+            self.isolate(plan, brief.anchors, room // 3)
+        else:
+            self.refine(plan, brief, room)
+        self.asked = np.setdiff1d(self.partition.leaves, self.boxes)
+        if len(self.asked) > room:
+            self.give_up()
+            return
+        if len(self.asked):
+            lower, width = self.partition.lower[self.asked], self.partition.width[self.asked]
+            self.request(
+                plan, BoxNodes(lower=lower, width=width, pattern=patches.grid(self.order, plan.dim), tag=self.name)
+            )
+
+    def give_up(self) -> None:
+        self.partition = self.before or self.partition
+
+    def first_allowance(self, plan: Plan, worth: float) -> float:
+        return max(min(worth / 40, 4096), min(worth / 5, 150 * plan.dim + 300))
+
+    def least_rate(self, plan: Plan) -> float:
+        return 1 / max(plan.dim - 1, 1)  # That of a jump.
+
+    def isolate(self, plan: Plan, anchors: Array, room: int) -> None:
+        """Begin with boxes that are not much larger than the spread of the anchors in them, so that no peak slips by."""
+        node = np.zeros(len(anchors), np.int64)
+        while True:
+            node = self.partition.descend(anchors, node)
+            boxes, which, counts = np.unique(node, return_inverse=True, return_counts=True)
+            low, high = np.ones((len(boxes), plan.dim)), np.zeros((len(boxes), plan.dim))
+            np.minimum.at(low, which, anchors)
+            np.maximum.at(high, which, anchors)
+            width = self.partition.width[boxes]
+            slack = width / np.maximum(high - low, 1e-13)
+            wide = np.flatnonzero((counts >= 12) & ((slack.max(axis=1) > 3) | (width.max(axis=1) > 0.6)))
+            wide = wide[: max(room - len(self.partition.leaves), 0)]
+            if not len(wide):
+                return
+            self.partition = self.partition.halve(boxes[wide], (slack * (1 + 9 * (width > 0.6)))[wide].argmax(axis=1))
+
+    def record(self, plan: Plan, values: Scaled) -> None:
+        exponent = np.maximum(self.exponent, values.exponent)
+        new = patches.fit(
+            patches.tame(values.at(exponent).reshape(len(self.asked), -1, plan.outputs)), self.order, plan.dim
+        )
+        kept, shrink = self.partition.child[self.boxes] < 0, factor(self.exponent, exponent)
+        self.boxes, self.exponent = np.concatenate([self.boxes[kept], self.asked]), exponent
+        self.coefficients = np.concatenate([self.coefficients[kept] * shrink, new])
+        self.roughness = np.concatenate([self.roughness[kept] * shrink, patches.roughness(new, self.order, plan.dim)])
+
+    def errors(self) -> Array:
+        """Each box's error along each axis, relative to the whole integral of the magnitude."""
+        volume = self.partition.volume[self.boxes]
+        whole = volume @ (np.abs(self.coefficients[:, 0]) + self.roughness.sum(axis=1))
+        return volume[:, None] * (self.roughness / np.maximum(whole, 1e-300)).max(axis=2)
+
+    def refine(self, plan: Plan, brief: Brief, room: int) -> None:
+        partition, by_axis = self.partition, self.errors()
+        width = partition.width[self.boxes]
+        by_axis = by_axis * plan.problem.domain.divisible(partition.lower[self.boxes], width)
+        errors = by_axis.sum(axis=1)
+        self.exhausted = errors.sum() < brief.precision
+        if self.exhausted or room < max(2**plan.dim, 4, len(self.boxes) // 16):
+            return
+        self.n_steps += 1
+        lively = queue.largest(errors * (errors > min(errors.max() / 8, 1.5 * errors.mean())), len(errors))
+        lively = lively[: max(np.searchsorted(np.cumsum(errors[lively]), 0.9 * errors.sum()) + 1, 4)]
+        # An edge may enter a large box between its nodes. The small boxes along the edge give that away.
+        place = np.zeros(len(partition.child), np.int64)
+        place[self.boxes] = np.arange(len(self.boxes))
+        near, far = (
+            place[n] for n in partition.neighbours(self.boxes[lively], plan.stream.generator(self.name, self.n_steps))
+        )
+        ratios, density = width[far] / width[near], errors / width.prod(axis=1)
+        suspect = (ratios.prod(axis=1) > 2 ** (plan.dim + 1)) & (density[far] < 1e-4 * density[near])
+        coarse, first = np.unique(far[suspect], return_index=True)
+        lively = lively[~np.isin(lively, coarse)]
+        rows, merits = np.concatenate([coarse, lively]), np.concatenate([ratios[suspect][first], by_axis[lively]])
+        # Cutting several axes at once saves the boxes in between. So does cutting a line in four.
+        cut = merits > 0.3 * merits.max(axis=1, keepdims=True)
+        cut = np.repeat(cut, 2, axis=1) if plan.dim == 1 else cut
+        affordable = np.cumsum(2 ** cut.sum(axis=1)) <= room
+        boxes, cut = self.boxes[rows[affordable]], cut[affordable]
+        for column in range(cut.shape[1]):
+            chosen, before = cut[:, column], len(self.partition.child)
+            self.partition = self.partition.halve(boxes[chosen], np.full(chosen.sum(), column % plan.dim))
+            boxes = np.concatenate([boxes[~chosen], np.arange(before, len(self.partition.child))])
+            cut = np.concatenate([cut[~chosen], np.repeat(cut[chosen], 2, axis=0)])
+
+    def design(self, plan: Plan) -> Design | None:
+        if not len(self.boxes) or not self.roughness.any():
+            return None
+        lower, width = self.partition.lower[self.boxes], self.partition.width[self.boxes]
+        volume, errors = width.prod(axis=1), self.errors().sum(axis=1)
+        # The error estimates only steer. Every box is sampled, so the check does not lean on them.
+        probability = dyadic(0.8 * errors / errors.sum() + 0.1 * volume + 0.1 / len(volume))
+        order = np.argsort(-probability, kind="stable")
+        row = np.zeros(len(self.partition.child), np.int64)
+        row[self.boxes] = np.arange(len(self.boxes))
+        parts = volume[:, None] * self.coefficients[:, 0]
+        stuck = plan.problem.domain.unresolved(lower, width)
+        bias = volume[stuck] @ self.roughness[stuck].sum(axis=1)
+        if (bias > 1e-4 * np.abs(parts).sum(axis=0)).any():  # Perhaps the integral diverges.
+            return None
+        surrogate = patches.Patches(
+            self.partition, row, self.coefficients, self.order, Scaled(parts.sum(axis=0), self.exponent), bias
+        )
+        return Design(RegionSampler(lower[order], width[order], probability[order]), surrogate)

@@ -1,0 +1,239 @@
+"""The stages of `auto`, and how the budget is shared among them."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distmc.methods.auto import basins, contest
+from distmc.methods.auto.builder import Brief
+from distmc.methods.auto.contest import RATE, Pilot, relative_spread
+from distmc.methods.auto.maps import MOST_COMPONENTS, MOST_GAUSSIAN_DIM, UNIFORM, Maps
+from distmc.methods.auto.training import Training
+from distmc.methods.auto.winner import Winner
+from distmc.methods.auto.workshop import Workshop
+from distmc.methods.base import Batch, Method, Plan, Solver, floor_pow2
+from distmc.methods.replicates import Design, Replicas, Samples
+from distmc.sampling.mixture_fit import points_needed
+from distmc.sampling.samplers import Cloud, Uniform, normal
+from distmc.sampling.scaled import Scaled
+from distmc.sampling.weights import effective_size, normalised
+from distmc.stopping.estimate import Estimate
+from distmc.stopping.student import is_zero
+from distmc.stored import Array
+
+CHEAP = 4096  # A final stage this small is not worth more learning.
+MOST_RESTARTS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    name: ClassVar[str] = "auto"
+    proves: ClassVar[bool] = True
+
+    def start(self, plan: Plan) -> Solver:
+        size = max(min(1024, floor_pow2(max(plan.max_evals / 16, 128))), plan.min_round)
+        return AutoSolver(Workshop.of(plan), size)
+
+
+@dataclass
+class AutoSolver(Solver):
+    workshop: Workshop
+    look: int  # The size of the next round of exploration.
+    explored: list[Samples] = field(default_factory=list)
+    log_scale: Array | None = None
+    peaked: bool = True
+    training: Training | None = None
+    winner: Winner | None = None
+    running: dict[str, Pilot] = field(default_factory=dict)
+    scored: dict[str, Pilot] = field(default_factory=dict)
+    reference: Estimate | None = None  # The most trustworthy pilot so far.
+    choice: dict[str, Any] = field(default_factory=dict)
+    n_pilots: int = 0
+    n_restarts: int = 0
+    began: int = 0  # The evaluations before the last restart.
+
+    def ask(self, plan: Plan) -> None:
+        if self.winner is None and not plan.pending:
+            if self.training is not None:
+                self.learn(plan, self.training)
+            elif plan.max_evals < 900 or plan.remaining < 3 * self.look:
+                self.commit(plan, plan.remaining)
+            else:
+                self.pilot(plan, UNIFORM, Design(Uniform(plan.dim)), self.look, self.look)
+        if self.winner is not None:
+            self.winner.ask(plan)
+
+    def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
+        if self.winner is not None:
+            assert isinstance(batch, Replicas)
+            estimate = self.winner.tell(batch, summary)
+            if estimate is not None and self.winner.surprised(plan, estimate, self.wanted(plan)):
+                self.restart(plan, self.winner, estimate)
+            return estimate
+        if isinstance(batch, basins.Valleys):
+            self.start_training(plan, summary)
+            return None
+        if isinstance(batch, Replicas):
+            self.running[batch.tag].tell(batch, *summary)
+        else:
+            self.tell_builder(plan, batch.tag, summary)
+        if plan.pending:
+            return None
+        stage = "learning" if self.training else "exploring"
+        if self.training is None:
+            self.end_exploration(plan)
+        else:
+            self.end_round(plan, self.training)
+        assert self.reference is not None
+        return replace(self.reference, stage=stage, verdict=False)
+
+    def details(self) -> dict[str, Any]:
+        return self.choice | {"restarts": self.n_restarts}
+
+    def pilot(self, plan: Plan, name: str, design: Design, size: int, keep: int) -> None:
+        self.n_pilots += 1
+        self.running[name] = Pilot.start(plan, name, design, size, self.n_pilots, keep, self.log_scale)
+
+    def errors(self, n: float) -> dict[str, float]:
+        """Each design's relative standard error, forecast for n points."""
+        return {
+            name: pilot.error(self.reference, max(n, 1024)) for name, pilot in self.scored.items() if self.reference
+        }
+
+    def best_map(self, errors: dict[str, float]) -> Pilot:
+        return self.scored[min(set(errors) - set(self.workshop.builders), key=lambda name: (errors[name], name))]
+
+    def wanted(self, plan: Plan) -> float:
+        """The relative standard error that would meet the tolerance."""
+        if plan.goal.spends_budget or self.reference is None:
+            return 1e-14
+        scale = contest.scale(self.reference)
+        with np.errstate(over="ignore"):
+            ratios = plan.goal.tolerance(self.reference)[scale > 0] / scale[scale > 0]
+        return max(float(np.min(ratios, initial=1.0)) / 3, 1e-14)
+
+    def forecast(self, plan: Plan) -> float:
+        """The evaluations that the best design so far would need, within the budget."""
+        if plan.goal.spends_budget:
+            return plan.remaining
+        n = max(*(pilot.size for pilot in self.scored.values()), 1024)
+        return min(n * min(min(self.errors(n).values()) / self.wanted(plan), 1e30) ** (1 / RATE), plan.remaining)
+
+    def end_exploration(self, plan: Plan) -> None:
+        pilot = self.scored[UNIFORM] = self.running.pop(UNIFORM)
+        self.reference, fresh, pilot.samples = pilot.estimate, pilot.samples, []
+        if is_zero(pilot.estimate) and not self.explored:
+            self.look = max(min(floor_pow2(plan.spent), 2**15, 2**23 // plan.dim), self.look)
+            return
+        if plan.outputs > 1 and self.log_scale is None:
+            sizes = np.abs(pilot.estimate.value) + pilot.replicates.deviation()
+            self.log_scale = Scaled(sizes, pilot.estimate.exponent).log()
+        self.explored += fresh
+        samples = Samples.concatenate(self.explored)
+        n = len(samples.u)
+        coverage = effective_size(normalised(samples.log_size)) / n
+        self.peaked, narrow = coverage < 0.3, coverage < 0.05
+        # Where there is one narrow peak there may be others, and only now is the time to find them.
+        wider = floor_pow2(min(plan.max_evals / 20, 2**13 if plan.dim > 2 else 2**12, 2**22 / plan.dim))
+        if narrow and n < wider:
+            self.look = wider
+        elif not narrow and self.forecast(plan) <= min(CHEAP, plan.remaining - 1):
+            self.commit(plan, self.forecast(plan))
+        else:
+            valleys = basins.Valleys.among(samples, min(n // 12, 768), self.log_scale)
+            if narrow and plan.dim <= MOST_GAUSSIAN_DIM and 0 < valleys.size < plan.remaining // 4:
+                plan.add(valleys)
+            else:
+                self.start_training(plan, None)
+
+    def start_training(self, plan: Plan, heads: Array | None) -> None:
+        samples, self.explored = Samples.concatenate(self.explored), []
+        training = self.training = Training(Maps.of(plan.dim), 0, samples.u[:1])
+        training.fit(plan, Cloud(samples.u), samples.log_size, samples.log_size)
+        most = min(MOST_COMPONENTS, int(plan.max_evals / 200 / points_needed(plan.dim)))
+        if heads is not None and min(len(heads), most) > 1:
+            # Not fitted to the exploration, where a narrow peak has a point or two and would be drawn to a broad one.
+            training.maps.climb(basins.around(heads[:most], len(samples.u)))
+            training.n_settled = 0
+        training.size = min(self.look, training.travel_size(plan))
+
+    def learn(self, plan: Plan, training: Training) -> None:
+        """Start a round of training and building, or commit to the best design if none would pay."""
+        need, spent, budget = self.forecast(plan), plan.spent - self.began, plan.max_evals - self.began
+        settled, errors = training.n_settled > 0, self.errors(need)
+        if not settled or need > max(1.5 * spent, CHEAP) or need >= plan.remaining:
+            worth = min(budget, spent + 2 * need, 2**24)
+            allowed = 0.25 * worth - (spent - self.workshop.spent) if settled else min(0.55 * budget, 2**22) - spent
+            for name, (design, size, keep) in training.next_round(plan, min(allowed, plan.remaining // 3)).items():
+                self.pilot(plan, name, design, size, keep)
+            if settled or spent > (0.1 if budget < 2**14 else 0.3) * budget or training.n_rounds > 30:
+                sampler = training.cautious(self.best_map(errors)) if self.peaked else Uniform(plan.dim)
+                brief = Brief(0, max(10 * self.wanted(plan), 1e-11), training.anchors, sampler)
+                free = min(0.6 * worth - spent - plan.pending, plan.remaining / 2)
+                self.workshop.start(plan, errors, worth, free, brief)
+        if not plan.pending:
+            self.commit(plan, need)
+
+    def tell_builder(self, plan: Plan, name: str, values: Scaled | None) -> None:
+        builder = self.workshop.builders[name]
+        if builder.tell(plan, values) and (design := builder.design(plan)) is not None:
+            size = max(min(builder.spent // 6, 2**13), min(512, plan.max_evals // 32))
+            if size < plan.remaining // 4:
+                self.pilot(plan, name, design, size, 0)
+
+    def end_round(self, plan: Plan, training: Training) -> None:
+        finished, self.running = self.running, {}
+        maps = {name: pilot for name, pilot in finished.items() if name not in self.workshop.builders}
+        pool = contest.pool(list(maps.values())) if maps else None
+        if maps:
+            if not training.n_settled:  # Older scores were taken in ignorance of where the integrand lies.
+                self.scored = {name: pilot for name, pilot in self.scored.items() if name in self.workshop.builders}
+            self.reference = min(maps.values(), key=lambda p: p.unseen + relative_spread(p.estimate)).estimate
+            for name in maps.keys() & self.scored.keys():
+                maps[name].recall(self.scored[name], self.reference)
+        self.scored |= finished
+        errors = self.errors(2**16)
+        self.workshop.record(errors)
+        if pool is not None:
+            if training.n_settled:
+                training.drop_losers(errors, list(maps))
+            training.fit(plan, *pool)
+
+    def commit(self, plan: Plan, need: float) -> None:
+        if plan.remaining < 8:
+            return
+        errors = self.errors(need)
+        name = min(errors, key=errors.__getitem__, default=UNIFORM)
+        pilot = self.scored.get(name)
+        design = pilot.replicates.design if pilot else Design(Uniform(plan.dim))
+        witness = self.best_map(errors) if self.training and self.training.n_settled else None
+        self.winner, self.explored = Winner.of(plan, design, need, self.n_restarts, pilot, witness), []
+        self.winner.hasty = self.training is not None and not self.training.n_settled
+        self.choice = {
+            "chosen": name,
+            "reason": _reason(name, errors),
+            "forecasts": errors,
+            "learning_evals": plan.spent,
+        }
+
+    def restart(self, plan: Plan, winner: Winner, estimate: Estimate) -> None:
+        """Learn again, with a component at the point that stood out, if the budget allows."""
+        if self.n_restarts == MOST_RESTARTS or plan.remaining + plan.pending < max(plan.spent, 4096):
+            return
+        assert winner.outlier is not None
+        plan.withdraw()
+        maps = self.training.maps if self.training else Maps.of(plan.dim)
+        maps.seed(normal(winner.outlier.u[0]))
+        self.scored = {name: pilot for name, pilot in self.scored.items() if name not in self.workshop.builders}
+        self.training, self.workshop, self.winner = Training(maps, 0, winner.outlier.u), Workshop.of(plan), None
+        self.reference, self.peaked = replace(estimate, doubts=()), True
+        self.n_restarts, self.began = self.n_restarts + 1, plan.spent
+
+
+def _reason(name: str, errors: dict[str, float]) -> str:
+    others = {other: error for other, error in errors.items() if other != name}
+    if not others:
+        return "learning a sampler would have cost more than it could save"
+    rival = min(others, key=others.__getitem__)
+    return f"its pilot forecast a relative error of {errors[name]:.1e}, against {others[rival]:.1e} for {rival}"

@@ -1,0 +1,68 @@
+"""The last stage: fresh replicates of the winning design, checked as they grow."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distmc.methods.auto.contest import Pilot, relative_spread
+from distmc.methods.base import Plan
+from distmc.methods.replicates import Design, Replicas, Replicates, Samples, replicates_for
+from distmc.methods.sweeps import DISAGREEMENT
+from distmc.sampling.scaled import factor
+from distmc.stopping.estimate import Estimate
+from distmc.stopping.student import UNUSABLE
+from distmc.stored import Stored
+
+HASTY = "the search for the integrand's peaks had not ended, so much of the integral may be missing. Raise max_evals"
+
+
+@dataclass
+class Winner(Stored):
+    """Its estimate rests on fresh points only, so neither training nor the choice can bias it."""
+
+    replicates: Replicates
+    first: int  # Points of each replicate in the first stage.
+    pilot: Pilot | None
+    witness: Estimate | None  # From another pilot, with the cautious error of independent points.
+    outlier: Samples | None = None
+    hasty: bool = False  # The training was cut short.
+
+    @staticmethod
+    def of(plan: Plan, design: Design, need: float, number: int, pilot: Pilot | None, other: Pilot | None) -> "Winner":
+        count = replicates_for(plan.remaining, 6) if 4 * need > plan.remaining else 8
+        replicates = Replicates.of(design, plan.stream.child("final", number), count, plan.outputs)
+        size = max(min(need / 8 if need >= plan.remaining else need / 1.5, 2**20), 1024, plan.min_round)
+        witness = None
+        if other is not None:
+            spread = other.replicates.deviation() / math.sqrt(other.size) + other.unseen * np.abs(other.estimate.value)
+            witness = replace(other.estimate, standard_error=np.maximum(spread, other.estimate.standard_error))
+        return Winner(replicates, int(size // count), pilot, witness)
+
+    def ask(self, plan: Plan) -> None:
+        self.replicates.run_on(plan, self.first)
+
+    def tell(self, batch: Replicas, summary: Any) -> Estimate | None:
+        moments, tail, outlier = summary
+        if self.outlier is None or outlier.log_size[0] > self.outlier.log_size[0]:
+            self.outlier = outlier
+        estimate = self.replicates.tell(batch, moments, tail)
+        if estimate is not None and self.witness is not None and _disagree(estimate, self.witness):
+            return replace(estimate, doubts=(DISAGREEMENT,))
+        if estimate is not None and self.hasty and relative_spread(estimate) > 0.02:
+            return replace(estimate, doubts=(HASTY,))
+        return estimate
+
+    def surprised(self, plan: Plan, estimate: Estimate, wanted: float) -> bool:
+        """Whether it has met something that the training missed."""
+        forecast = self.pilot.error(estimate, self.replicates.tail.count) if self.pilot else math.inf
+        few = plan.goal.tail_index(estimate) >= UNUSABLE and relative_spread(estimate) > max(8 * forecast, wanted, 1e-6)
+        return few or bool(estimate.doubts)
+
+
+def _disagree(a: Estimate, b: Estimate) -> bool:
+    shift = factor(b.exponent, a.exponent)
+    with np.errstate(over="ignore", invalid="ignore"):
+        allowed = 6 * (a.standard_error + b.standard_error * shift) + a.bias + 1e-9 * np.abs(a.value)
+        return bool((np.abs(a.value - b.value * shift) > allowed).mean() > 0.01)

@@ -1,0 +1,115 @@
+"""MISER: recursive stratified sampling (Press and Farrar, 1990), one level of the recursion a round."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distmc import checks
+from distmc.methods.base import Method, Plan, Regions, Solver
+from distmc.methods.sweeps import RegionDraws, Sweep, combine
+from distmc.sampling.partition import Partition
+from distmc.sampling.scaled import Scaled
+from distmc.sampling.splitting import allot, blend, group_moments
+from distmc.stopping.estimate import Estimate
+from distmc.stored import Array, Ints
+
+FIRST_PASS = 4096
+MOST_LEAVES = 2**13
+
+
+@dataclass(frozen=True, kw_only=True)
+class Miser(Method):
+    """Halves each region along the axis that lowers the variance most, and shares its points between the halves.
+
+    With no tolerance there is one pass over the whole budget. With one, passes grow until it is met.
+
+    Args:
+        explore: The part of a region's points that is spent on choosing its cut. They stay out of the estimate.
+
+    >>> result = distmc.integrate(lambda x: x[:, 0] < x[:, 1], [0, 0], 1, method=distmc.Miser(), rng=1)
+    >>> round(result.estimate, 2)
+    0.5
+    """
+
+    name: ClassVar[str] = "miser"
+    explore: float = 0.05
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "explore", checks.fraction("explore", self.explore))
+
+    def start(self, plan: Plan) -> Solver:
+        return MiserSolver(self.explore, Partition.grid(np.ones(plan.dim, np.int64)), np.zeros(1))
+
+
+@dataclass
+class MiserSolver(Solver):
+    explore: float
+    partition: Partition
+    budget: Array  # The points that each leaf has left.
+    size: int = 0
+    n_sweeps: int = 0
+    sweep: Sweep | None = None
+    exploring: Ints | None = None  # The regions that the sweep explores. None if it is a pass's last, which counts.
+    samples: list[tuple[Array, Scaled]] = field(default_factory=list)
+    passes: list[tuple[int, Estimate]] = field(default_factory=list)
+    latest: Regions | None = None
+
+    def ask(self, plan: Plan) -> None:
+        if plan.pending:
+            return
+        if self.exploring is None:
+            if plan.remaining < max(self.size // 2, 4):
+                return
+            size = max(2 * self.size, FIRST_PASS, 8 * plan.min_round)
+            if plan.goal.spends_budget and self.size:  # The small first pass gives a result to fall back on.
+                size = 2**30
+            self.size = size if plan.remaining > 3 * size else plan.remaining
+            self.partition, self.budget = Partition.grid(np.ones(plan.dim, np.int64)), np.array([float(self.size)])
+        leaves, least = self.partition.leaves, 16 + 8 * plan.dim
+        lower, width = self.partition.lower[leaves], self.partition.width[leaves]
+        rich = self.budget[leaves] >= max(8 * least, self.size / MOST_LEAVES)
+        rich &= plan.problem.domain.divisible(lower, width).all(axis=1)
+        if rich.any():
+            most = max(2**21 // (plan.dim + plan.outputs) // int(rich.sum()), 16)
+            counts = np.minimum(np.maximum(self.explore * self.budget[leaves[rich]], least), most).astype(np.int64)
+            self.exploring, lower, width = leaves[rich], lower[rich], width[rich]
+            self.budget[self.exploring] -= counts
+        else:
+            total = min(round(self.budget[leaves].sum()), plan.remaining)
+            self.exploring, counts = None, allot(total, self.budget[leaves], 2)
+        self.sweep = Sweep.over(lower, width, counts, plan.outputs)
+        plan.add(self.sweep.draws(plan.stream.child("miser", self.n_sweeps), counts, keep=bool(rich.any())))
+        self.n_sweeps += 1
+
+    def tell(self, plan: Plan, batch: RegionDraws, summary: Any) -> Estimate | None:
+        assert self.sweep is not None
+        self.sweep.tell(batch, *summary[:2])
+        if self.exploring is not None:
+            self.samples.append(summary[2])
+            if not plan.pending:
+                self.bisect(self.exploring, self.sweep.counts)
+            return None
+        if plan.pending:
+            return None
+        self.latest, self.passes = self.sweep.regions(), [*self.passes[-2:], (self.size, self.sweep.estimate())]
+        sizes, estimates = zip(*self.passes, strict=True)
+        return combine(estimates, np.array(sizes, float) ** 1.5)
+
+    def bisect(self, regions: Ints, counts: Ints) -> None:
+        u, y = np.concatenate([u for u, _ in self.samples]), blend(Scaled.concatenate([v for _, v in self.samples]))
+        region, self.samples = np.repeat(np.arange(len(regions)), counts), []
+        width = self.partition.width[regions]
+        upper = u >= (self.partition.lower[regions] + width / 2)[region]
+        variances = np.array([group_moments(y, 2 * region + side, 2 * len(regions))[2] for side in upper.T])
+        variances = variances.reshape(len(upper.T), -1, 2)
+        # Subdividing makes a variance fall faster than 1/n, which Press and Farrar meet with the cube root.
+        needs = np.cbrt(variances + variances.mean(axis=(0, 2), keepdims=True) / counts[:, None] + 1e-300)
+        axes = (needs.sum(axis=2) * (1 - 1e-3 * width.T / width.max(axis=1))).argmin(axis=0)
+        needs = needs[axes, np.arange(len(regions))]
+        shares = 0.05 + 0.9 * needs / needs.sum(axis=1, keepdims=True)
+        self.partition = self.partition.halve(regions, axes)
+        self.budget = np.concatenate([self.budget, (self.budget[regions, None] * shares).ravel()])
+
+    def regions(self) -> Regions | None:
+        return self.latest

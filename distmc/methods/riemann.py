@@ -1,0 +1,91 @@
+"""The midpoint rule on grids of growing size."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distmc.methods.base import Batch, Method, Plan, RangeBatch, Solver
+from distmc.problem.integrand import Problem
+from distmc.sampling.moments import Moments, summarise
+from distmc.sampling.samplers import Points
+from distmc.sampling.scaled import Scaled
+from distmc.sampling.tail import Tail
+from distmc.sampling.values import Values
+from distmc.stopping.estimate import Estimate
+from distmc.stopping.student import ROUNDING
+
+SMALLEST = (2, 4)  # Cells an axis in the two grids that an error needs. Even, so that no point is the middle.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Riemann(Method):
+    """The midpoint rule, for comparison and for one to three dimensions. The error is the change between grids.
+
+    >>> round(distmc.integrate(lambda x: x[:, 0] ** 2, 0, 3, method="riemann").estimate, 2)
+    9.0
+    """
+
+    name: ClassVar[str] = "riemann"
+
+    def check(self, problem: Problem, max_evals: int) -> None:
+        self.require(max_evals, sum(cells**problem.domain.dim for cells in SMALLEST))
+
+    def start(self, plan: Plan) -> Solver:
+        return RiemannSolver(Moments.empty(1, plan.outputs), Tail.empty(plan.outputs))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Midpoints(RangeBatch):
+    dim: int
+    cells: int
+
+    def points(self) -> Points:
+        index = np.unravel_index(np.arange(self.start, self.stop), (self.cells,) * self.dim)
+        return Points((np.array(index).T + 0.5) / self.cells)
+
+    def reduce(self, points: Points, values: Values) -> tuple[Moments, Tail]:
+        return summarise(values.scaled())
+
+
+@dataclass
+class RiemannSolver(Solver):
+    moments: Moments
+    tail: Tail
+    cells: int = 0
+    grids: list[tuple[int, Scaled]] = field(default_factory=list)
+
+    def ask(self, plan: Plan) -> None:
+        if plan.pending:
+            return
+        most = 2 * math.floor((plan.remaining + 0.5) ** (1 / plan.dim) / 2)
+        # Not a multiple of the last size, or the two grids could miss an edge in the same way.
+        cells = (
+            2 * math.ceil(self.cells * 2.3 ** (1 / plan.dim) / 2)
+            if self.cells
+            else 2 * max(min(most // 8, int(300 ** (1 / plan.dim) / 2)), 1)
+        )
+        if self.cells and most**plan.dim < 3.3 * cells**plan.dim:
+            cells = most
+        if self.cells < cells and cells**plan.dim <= plan.remaining:
+            self.cells = cells
+            plan.add(Midpoints(start=0, stop=cells**plan.dim, dim=plan.dim, cells=cells))
+
+    def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
+        self.moments.absorb(summary[0])
+        self.tail = self.tail.merge(summary[1])
+        if plan.pending:
+            return None
+        value, tail = Scaled(self.moments.mean[0], self.moments.exponent), self.tail.times(1 / self.tail.count)
+        # The error is taken to fall only as the cell's width. That is cautious if f is smooth, and right at an edge.
+        gaps = [np.abs(value.data - old.at(value.exponent)) * cells / (self.cells - cells) for cells, old in self.grids]
+        rounding = ROUNDING * np.sqrt(self.moments.variance[0])
+        self.moments, self.tail = Moments.empty(1, plan.outputs), Tail.empty(plan.outputs)
+        self.grids = [*self.grids[-2:], (self.cells, value)]
+        error = 2 * np.max(gaps, axis=0) + rounding if gaps else np.full(plan.outputs, np.inf)
+        estimate = replace(Estimate.deterministic(value, error, plan.goal.confidence), tail=tail)
+        return estimate if len(gaps) > 1 else replace(estimate, verdict=False)
+
+    def details(self) -> dict[str, Any]:
+        return {"cells": self.grids[-1][0]} if self.grids else {}

@@ -1,0 +1,156 @@
+"""VEGAS (Lepage, 1978 and 2021): a learned map for each axis, over strata that adapt too."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distmc.errors import InputError
+from distmc.methods.base import Method, Plan, Solver
+from distmc.methods.replicates import Samples
+from distmc.methods.sweeps import RegionDraws, Sweep, combine
+from distmc.problem.integrand import Problem
+from distmc.sampling.axis_map import AxisMap
+from distmc.sampling.moments import summarise
+from distmc.sampling.partition import Partition
+from distmc.sampling.samplers import Points
+from distmc.sampling.splitting import allot
+from distmc.sampling.values import Values
+from distmc.sampling.weights import flatten
+from distmc.stopping.estimate import Estimate
+from distmc.stored import Array, Ints
+
+LEAST_TRAINING, MOST_TRAINING = 5, 24  # Rounds.
+GROWTH = 1.5
+PEAKS = "the integrand has several peaks that a map of each axis cannot tell apart, so it may have lost one. Use auto"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vegas(Method):
+    """Importance sampling by a product of densities, with stratification. Suits peaks that line up with the axes.
+
+    Args:
+        map: `result.details["map"]` of an earlier run on a similar integrand, to start from instead of training anew.
+
+    >>> def peak(x, centre):
+    ...     return np.exp(-100 * ((x - centre) ** 2).sum(axis=1))
+    >>> first = distmc.integrate(peak, [0] * 4, 1, args=(0.5,), method="vegas", rtol=0.01, rng=1)
+    >>> reuse = distmc.Vegas(map=first.details["map"])
+    >>> distmc.integrate(peak, [0] * 4, 1, args=(0.51,), method=reuse, rtol=0.01, rng=1).n_evals < first.n_evals
+    True
+    """
+
+    name: ClassVar[str] = "vegas"
+    map: dict[str, list[list[float]]] | None = field(default=None, repr=False)
+
+    def check(self, problem: Problem, max_evals: int) -> None:
+        if self.map is not None and (dim := AxisMap.from_lists(self.map).inputs) != problem.domain.dim:
+            raise InputError(f"the map has {dim} axes, but the integral has {problem.domain.dim}")
+        super().check(problem, max_evals)
+
+    def start(self, plan: Plan) -> Solver:
+        if self.map is None:
+            return VegasSolver(AxisMap.flat(plan.dim), LEAST_TRAINING if plan.max_evals > 1000 else 0)
+        return VegasSolver(AxisMap.from_lists(self.map), 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MappedDraws(RegionDraws):
+    map: AxisMap
+    stride: int  # Every so many points come back to train the map.
+
+    def points(self) -> Points:
+        return self.map.draw(super().points().u)
+
+    def reduce(self, points: Points, values: Values) -> Any:
+        assert points.log_weight is not None
+        samples = Samples.of(points.u, values, None)
+        log_w = samples.log_size + points.log_weight + np.log(np.repeat(self.share, self.counts))
+        kept = Samples(points.u[:: self.stride], log_w[:: self.stride])
+        return *summarise(values.scaled(points.log_weight), self.counts, self.share), kept
+
+
+@dataclass
+class VegasSolver(Solver):
+    """Every round refines the map and the allotment for the next. The first rounds stay out of the estimate."""
+
+    map: AxisMap
+    training: int  # Rounds left before any counts.
+    n_rounds: int = 0
+    size: int = 0
+    cells: Ints | None = None
+    spread: Array | None = None  # Of the last round's strata.
+    sweep: Sweep | None = None
+    samples: list[Samples] = field(default_factory=list)
+    rounds: list[tuple[int, Estimate]] = field(default_factory=list)
+
+    def ask(self, plan: Plan) -> None:
+        if plan.pending or plan.remaining < max(self.size // 4, 4):
+            return
+        if plan.remaining < 0.6 * plan.max_evals:
+            self.training = 0
+        first = max(
+            min(
+                max(2048, 32 * plan.dim, plan.max_evals // 48 * (plan.goal.spends_budget and self.n_rounds > 0)),
+                plan.max_evals // 16,
+                2**15,
+            ),
+            16,
+        )
+        size = max(first if self.training or not self.size else int(GROWTH * self.size), plan.min_round)
+        if self.training:
+            size = min(int(size * 1.3 ** max(self.n_rounds - 8, 0)), plan.remaining // 2)
+        self.size = size if self.training or plan.remaining > 2.2 * size else plan.remaining
+        cells = _cells(plan.dim, min(self.size // 5, 2**22 // (plan.dim + plan.outputs)))
+        strata = Partition.grid(cells)
+        shares = np.ones(len(strata.lower))
+        if self.spread is not None and self.cells is not None and not self.training:
+            centres = ((strata.lower + strata.width / 2) * self.cells).astype(np.int64)
+            shares = self.spread[centres @ (np.prod(self.cells) // np.cumprod(self.cells))] ** 0.75 + 1e-300
+        counts = allot(self.size, shares / shares.sum() + 0.1 / len(shares), 2)
+        self.cells, self.sweep = cells, Sweep.over(strata.lower, strata.width, counts, plan.outputs)
+        draws = self.sweep.draws(plan.stream.child("vegas", self.n_rounds), counts, keep=True)
+        stride = -(-self.size // min(2**17, 2**22 // plan.dim))
+        plan.add(MappedDraws(**vars(draws), map=self.map, stride=stride))
+        self.n_rounds += 1
+
+    def tell(self, plan: Plan, batch: MappedDraws, summary: Any) -> Estimate | None:
+        assert self.sweep is not None
+        self.sweep.tell(batch, *summary[:2])
+        self.samples.append(summary[2])
+        if plan.pending:
+            return None
+        variance = self.sweep.moments.variance
+        self.spread = np.sqrt((variance / np.maximum(variance.mean(axis=0), 1e-300)).sum(axis=1))
+        estimate, arrived = self.sweep.estimate(), self.train()
+        if self.training:
+            self.training = max(self.training - 1, 0 if arrived or self.n_rounds >= MOST_TRAINING else 2)
+            return replace(estimate, stage="learning", verdict=False)
+        self.rounds = [*self.rounds[-4:], (self.size, estimate)]
+        sizes, estimates = zip(*self.rounds, strict=True)
+        combined = combine(estimates, np.array(sizes, float) ** 1.3)
+        wasteful = (self.size * estimate.standard_error**2 > np.abs(estimate.value) ** 2 / 10).any()
+        return replace(combined, cautions=(PEAKS,)) if wasteful and self.map.axes_with_two_peaks() > 2 else combined
+
+    def train(self) -> bool:
+        """Refit the map. Returns whether the samples covered the integrand, and not just the way to it."""
+        samples, self.samples = Samples.concatenate(self.samples), []
+        if samples.log_size.max() == -np.inf:
+            return False
+        # The best density goes as the root of the mean square. That also raises a peak that gets too few points.
+        w, power = flatten(2 * samples.log_size, max(0.01 * len(samples.u), 30))
+        self.map = self.map.refit(samples.u, w, power=0.5)
+        return power > 0.5
+
+    def details(self) -> dict[str, Any]:
+        return {"map": self.map.to_lists()}
+
+
+def _cells(dim: int, most: int) -> Ints:
+    """As many cells on each axis as keep the product within `most`; the first axes may get one more."""
+    cells = np.full(dim, max(int(most ** (1 / dim)), 1))
+    for axis in range(dim):
+        if np.prod(cells) // cells[axis] * (cells[axis] + 1) > most:
+            break
+        cells[axis] += 1
+    return cells

@@ -1,0 +1,87 @@
+"""A sampler with elliptical contours and any profile along the radius: for shells, balls and heavy tails."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from distmc.sampling.axis_map import AxisMap
+from distmc.sampling.mixture_fit import shrunken_moments
+from distmc.sampling.samplers import Cloud, Points, Sampler, normal
+from distmc.stored import Array
+
+
+@dataclass(frozen=True)
+class Radial(Sampler):
+    """u = centre + frame @ (r * direction), with r cut off at the cube's face. The profile is of r / (1 + r)."""
+
+    centre: Array
+    frame: Array
+    profile: AxisMap
+
+    @staticmethod
+    def over_cube(dim: int) -> "Radial":
+        return Radial(np.full(dim, 0.5), np.eye(dim) * np.sqrt(dim / 12), AxisMap.flat(1))
+
+    @property
+    def inputs(self) -> int:
+        return len(self.centre) + 1
+
+    def _inside(self, step: Array) -> Array:
+        """The profile's mass before each ray leaves the cube."""
+        centre = self.centre[:, None]
+        inverse_reach = np.maximum(step / (1 - centre), -step / centre).max(axis=0)
+        return np.maximum(self.profile.level(1 / (1 + inverse_reach[None]))[0][0], 1e-300)
+
+    def _log_density(self, t: Array, height: Array, inside: Array) -> Array:
+        dim, t = len(self.centre), np.clip(t, 1e-300, 1 - 2.0**-53)
+        log_area = np.log(2) + dim / 2 * np.log(np.pi) - special.gammaln(dim / 2) + np.linalg.slogdet(self.frame)[1]
+        return np.log(height / inside) + (dim + 1) * np.log1p(-t) - (dim - 1) * np.log(t) - log_area
+
+    def draw(self, v: Array) -> Points:
+        s = normal(v.T[1:])
+        step = self.frame @ (s / np.linalg.norm(s, axis=0))
+        inside = self._inside(step)
+        (t,), (height,) = self.profile.quantile(v.T[:1] * inside)
+        u = np.clip(self.centre[:, None] + step * (t / (1 - t)), 0, 1)
+        return Points(u.T, -self._log_density(t, height, inside))
+
+    def _polar(self, u: Array) -> tuple[Array, Array]:
+        offset = u.T - self.centre[:, None]
+        r = np.maximum(np.linalg.norm(np.linalg.inv(self.frame) @ offset, axis=0), 1e-300)
+        return r / (1 + r), self._inside(offset / r)
+
+    def log_density(self, cloud: Cloud) -> Array:
+        t, inside = self._polar(cloud.u)
+        return self._log_density(t, self.profile.level(t[None])[1][0], inside)
+
+    def refit(self, u: Array, w: Array) -> "Radial":
+        fitted, dim = self, len(self.centre)
+        for _ in range(2):
+            s = np.linalg.inv(fitted.frame) @ (u.T - fitted.centre[:, None])
+            # Far points count less, so that heavy tails do not shake the shape.
+            calm = w / np.maximum((s * s).sum(axis=0), 4)
+            mean, cov = shrunken_moments(s * np.sqrt(dim), calm / calm.sum())
+            centre = np.clip(fitted.centre + fitted.frame @ mean / np.sqrt(dim), 1e-12, 1 - 1e-12)
+            fitted = replace(fitted, centre=centre, frame=fitted.frame @ np.linalg.cholesky(cov))
+        fitted = fitted._sharpened(u, w)
+        t, profile = fitted._polar(u)[0][:, None], self.profile
+        for _ in range(4):
+            profile = profile.refit(t, w)
+        return replace(fitted, profile=profile)
+
+    def _sharpened(self, u: Array, w: Array) -> "Radial":
+        """On a thin shell, fitting the radius itself pins the ellipsoid far better than moments do."""
+        dim = len(self.centre)
+        s = np.linalg.inv(self.frame) @ (u.T - self.centre[:, None])
+        r = np.linalg.norm(s, axis=0)
+        if dim > 12 or w @ (r - w @ r) ** 2 > 0.01 * (w @ r) ** 2 / dim**0.5:
+            return self
+        i, j = np.triu_indices(dim)
+        direction = s / r
+        features = np.concatenate([direction, direction[i] * direction[j]])
+        theta = np.linalg.lstsq((features * w) @ features.T, features @ (w * r), rcond=None)[0]
+        stretch = np.zeros((dim, dim))
+        stretch[i, j] = theta[dim:] / 2
+        centre = np.clip(self.centre + self.frame @ theta[:dim], 1e-12, 1 - 1e-12)
+        return replace(self, centre=centre, frame=self.frame @ (stretch + stretch.T))

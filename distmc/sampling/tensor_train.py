@@ -1,0 +1,81 @@
+"""A surrogate that is a product of small matrices, each a piecewise polynomial of one variable."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from distmc.sampling import polynomials
+from distmc.sampling.polynomials import Surrogate
+from distmc.sampling.scaled import Scaled
+from distmc.stored import Array, Ints
+
+ORDER = 10
+
+
+def skeleton(matrix: Array, most: int) -> tuple[Ints, Ints, Array]:
+    """Rows and columns by elimination with full pivoting, and the relative size of what each step leaves."""
+    rest = matrix.copy()
+    for axis in (0, 1):  # Partly balanced: a low peak should count, but large pivots amplify errors least.
+        rest /= np.maximum(np.abs(rest).max(axis=axis, keepdims=True), 1e-200) ** 0.25
+    sizes, columns, left = np.abs(rest), [], []
+    rows: list[int] = []
+    whole = max(float(np.linalg.norm(sizes)), 1e-300)
+    while len(rows) < most:
+        row, column = divmod(int(sizes.argmax()), rest.shape[1])
+        if not sizes[row, column]:
+            break
+        rest -= np.outer(rest[:, column], rest[row] / rest[row, column])
+        sizes = np.abs(rest)
+        rows.append(row)
+        columns.append(column)
+        left.append(np.linalg.norm(sizes) / whole)
+        if left[-1] < 1e-14:
+            break
+    return np.array(rows, np.int64), np.array(columns, np.int64), np.array(left)
+
+
+@dataclass(frozen=True)
+class TensorTrain(Surrogate):
+    edges: list[Array]  # For each axis, the ends of its panels.
+    cores: list[Array]  # For each axis, coefficients (panels, ORDER, left rank, right rank).
+    integral: Scaled
+    bias: Array
+
+    @staticmethod
+    def of(edges: list[Array], cores: list[Array], exponent: Array, relative_bias: float) -> "TensorTrain":
+        total = np.ones(1)
+        for ends, core in zip(edges, cores, strict=True):
+            total = total @ np.tensordot(np.diff(ends), core[:, 0], 1)
+        return TensorTrain(edges, cores, Scaled(total, exponent), relative_bias * np.abs(total))
+
+    def evaluate(self, u: Array) -> Array:
+        step = max(2**16 // max(core[0, 0].size + ORDER for core in self.cores), 512)
+        return np.concatenate([self._evaluate(u[start : start + step]) for start in range(0, len(u), step)])
+
+    def _evaluate(self, u: Array) -> Array:
+        n = len(u)
+        product, group = np.ones((1, n)), max(2**13 // n, 1)
+        for first in range(0, len(self.cores), group):  # Several axes at once, when there are few points.
+            axes = range(first, min(first + group, len(self.cores)))
+            local, panels = u.T[first : axes.stop].copy(), {}
+            for x, axis in zip(local, axes, strict=True):
+                if len(ends := self.edges[axis]) > 2:
+                    panels[axis] = np.searchsorted(ends[1:-1], x, side="right")
+                    x[:] = (x - ends[panels[axis]]) / np.diff(ends)[panels[axis]]
+            bases = polynomials.basis(local.ravel(), ORDER).reshape(ORDER, -1, n)
+            for axis in axes:
+                product = _multiply(product, self.cores[axis], bases[:, axis - first], panels.get(axis))
+        return product.T
+
+
+def _multiply(product: Array, core: Array, basis: Array, panel: Ints | None) -> Array:
+    """Each point's row vector, given as (rank, n), times its matrix of this core."""
+    n, flat = product.shape[1], core.reshape(len(core) * ORDER, -1)
+    if panel is None:
+        matrices = flat.T @ basis
+    else:
+        columns = (ORDER * panel.astype(np.int32)[:, None] + np.arange(ORDER, dtype=np.int32)).ravel()
+        starts = np.arange(0, n * ORDER + 1, ORDER, dtype=np.int32)
+        matrices = (sparse.csr_array((basis.T.ravel(), columns, starts), shape=(n, len(flat))) @ flat).T
+    return np.einsum("an,abn->bn", product, matrices.reshape(*core.shape[2:], n))
