@@ -10,15 +10,19 @@ from distmc.methods.stratified import Stratified
 from distmc.methods.subdivision import Subdivision
 from distmc.methods.vegas import Vegas
 from distmc.options import Progress
+from distmc.problem.factory import Factory
+from distmc.problem.program import Program
 from distmc.results.result import Result, load
 from distmc.runtime.session import local_ray
 
 __all__ = [
     "QMC",
+    "Factory",
     "InputError",
     "IntegrationWarning",
     "Miser",
     "Plain",
+    "Program",
     "Progress",
     "Result",
     "RunError",

@@ -1,10 +1,11 @@
 """The entry point for integrals over a box."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from distmc.files import PathLike
 from distmc.methods.base import Method
 from distmc.methods.table import METHODS, resolve
 from distmc.options import Options, ProgressOption, Seed
@@ -35,6 +36,10 @@ def integrate(
     rng: Seed = None,
     workers: int | None = None,
     address: str | None = None,
+    resources: Mapping[str, float] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    force_resume: bool = False,
     progress: ProgressOption = None,
 ) -> Result:
     """Integrate f over the box from a to b.
@@ -57,6 +62,10 @@ def integrate(
         rng: A seed, `SeedSequence` or `Generator`. `result.seed` repeats the run.
         workers: None runs in this process. A count, or -1 for all CPUs, runs on Ray, which is started if need be.
         address: A Ray cluster to join.
+        resources: What one task needs, such as `{"CPU": 4, "GPU": 1, "memory": 8e9}`. f gets a thread for each CPU.
+        checkpoint: A file that the run keeps current, and continues from if it exists.
+        checkpoint_every: Seconds between writes. By default 10, or more if that would take 2% of the time.
+        force_resume: Continue even though f no longer gives the values that the checkpoint recorded.
         progress: None shows a bar on a terminal, True anywhere and False never. A function is given `Progress` records.
 
     Raises:

@@ -4,11 +4,12 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from distmc import checks
+from distmc import checks, files
 from distmc.errors import InputError
 
 Seed = int | str | np.random.SeedSequence | np.random.Generator | None
@@ -55,7 +56,12 @@ class Options:
     rng: int
     workers: int | None
     address: str | None
+    resources: dict[str, float]
+    checkpoint: Path | None
+    checkpoint_every: float | None
+    force_resume: bool
     progress: ProgressOption
+    seed_given: bool
 
     @staticmethod
     def of(arguments: Mapping[str, Any]) -> "Options":
@@ -71,8 +77,13 @@ class Options:
             "max_time": None if given["max_time"] in (None, math.inf) else checks.number("max_time", given["max_time"]),
             "min_round": checks.whole("min_round", given["min_round"], least=0, most=2**24),
             "rng": _seed(given["rng"]),
+            "seed_given": given["rng"] is not None,
             "workers": _workers(given["workers"]),
+            "resources": _resources(given["resources"]),
+            "checkpoint": None if given["checkpoint"] is None else files.as_path("checkpoint", given["checkpoint"]),
         }
+        if given["checkpoint_every"] is not None:
+            checked["checkpoint_every"] = checks.number("checkpoint_every", given["checkpoint_every"])
         if not isinstance(given["address"], str | None):
             raise InputError(f'address must be a string such as "auto" or "host:6379", not {given["address"]!r}')
         if not (isinstance(given["progress"], bool | None) or callable(given["progress"])):
@@ -122,3 +133,20 @@ def _workers(workers: Any) -> int | None:
             f"workers must be None for this process, a count of at least 1, or -1 for all, not {workers!r}"
         )
     return int(workers)
+
+
+def _resources(given: Any) -> dict[str, float]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f'resources must be a mapping such as {{"CPU": 2, "GPU": 1, "memory": 4e9}}, not {given!r}')
+    names = {"cpu": "CPU", "cpus": "CPU", "gpu": "GPU", "gpus": "GPU", "memory": "memory"}
+    resources = {
+        names.get(str(name).lower().removeprefix("num_"), str(name)): checks.number(f"resources[{name!r}]", amount)
+        for name, amount in given.items()
+    }
+    if not any(({"CPU": 1} | resources).values()):
+        raise InputError("resources must ask for some of something, or nothing would bound the number of tasks")
+    if odd := [name for name, amount in resources.items() if amount > 1 and amount % 1]:
+        raise InputError(f"resources[{odd[0]!r}] must be a whole number, or a fraction below 1")
+    return resources

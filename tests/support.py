@@ -65,7 +65,7 @@ class Unruly(InProcess):
         self.random = random.Random(1)
         self.sent = []
 
-    def slots(self):
+    def capacity(self):
         return 7
 
     def wait(self, timeout):

@@ -11,10 +11,9 @@ def test_replies_shuffled_repeated_and_sliced(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_one_and_two_ray_workers(name, ray_running):
-    expected = bits(CASES[name]())
-    assert bits(CASES[name](workers=1)) == expected
-    assert bits(CASES[name](workers=2)) == expected
+@pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.slow), 2])
+def test_on_ray(name, workers, ray_running):
+    assert bits(CASES[name](workers=workers)) == bits(CASES[name]())
 
 
 @pytest.mark.parametrize("name", CASES)

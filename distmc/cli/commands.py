@@ -9,7 +9,7 @@ import click
 import distmc
 from distmc.cli import demo as example
 from distmc.cli import flags, reporting
-from distmc.cli.loading import load_object
+from distmc.cli.loading import take_function
 from distmc.cli.numbers import COUNT, NUMBERS
 from distmc.errors import InputError
 from distmc.methods.table import METHODS
@@ -36,7 +36,7 @@ def _corners(lower: list[float], upper: list[float], dim: int | None) -> list[li
 
 
 @main.command()
-@click.argument("function", metavar="FILE.py:NAME")
+@flags.function
 @click.option("--lower", type=NUMBERS, required=True, help="The lower limits, such as 0, -inf or -1,-2.")
 @click.option("--upper", type=NUMBERS, required=True, help="The upper limits, such as 1 or pi,2*pi.")
 @click.option("--dim", type=COUNT, help="The number of dimensions, if the limits do not show it.")
@@ -46,13 +46,13 @@ def _corners(lower: list[float], upper: list[float], dim: int | None) -> list[li
 @flags.proof
 @flags.run
 def integrate(
-    function: str, lower: list[float], upper: list[float], dim: int | None, out: Path | None, as_json: bool, **rest: Any
+    lower: list[float], upper: list[float], dim: int | None, out: Path | None, as_json: bool, **rest: Any
 ) -> None:
     """Integrate a function over a box, by default to a relative error of 1e-3."""
 
     def job() -> distmc.Result:
         a, b = _corners(lower, upper, dim)
-        return distmc.integrate(load_object(function), a, b, **flags.given(rest))
+        return distmc.integrate(take_function(rest), a, b, **flags.given(rest))
 
     reporting.run(job, out, as_json)
 
@@ -61,7 +61,7 @@ def integrate(
 @click.argument("file", type=flags.FILE)
 @flags.as_json
 def show(file: Path, as_json: bool) -> None:
-    """Print a saved result."""
+    """Print a saved result, or the result so far in a checkpoint."""
     try:
         reporting.show(distmc.load(file), as_json)
     except InputError as error:

@@ -12,8 +12,20 @@ from types import ModuleType
 from typing import Any
 
 from distmc.errors import InputError
+from distmc.problem.factory import Factory
+from distmc.problem.program import Program
 
 _loaded: dict[Path, ModuleType] = {}
+
+
+def take_function(flags: dict[str, Any]) -> Any:
+    """Remove the flags that name the user's function, and return it."""
+    target, factory, program, timeout = (flags.pop(name) for name in ("function", "factory", "program", "timeout"))
+    if (program and factory) or (timeout is not None and not program):
+        raise InputError("--timeout goes with --program, and --factory does not")
+    if program:
+        return Program(target) if timeout is None else Program(target, timeout=timeout)
+    return Factory(load_object(target)) if factory else load_object(target)
 
 
 def load_object(target: str) -> Any:

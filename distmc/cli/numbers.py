@@ -74,6 +74,13 @@ def duration(text: str) -> float:
         raise ValueError(f"{text!r} is not a duration such as 90, 30m, 1h30m or 02:00:00") from None
 
 
+def resources(text: str) -> dict[str, float]:
+    pairs = [part.partition("=") for part in text.split(",")]
+    if not all(name.strip() and equals for name, equals, _ in pairs):
+        raise ValueError(f"{text!r} is not a list such as CPU=4,GPU=1")
+    return {name.strip(): number(amount) for name, _, amount in pairs}
+
+
 class Parsed(click.ParamType):
     def __init__(self, parse: Callable[[str], Any]) -> None:
         self.parse, self.name = parse, parse.__name__
@@ -85,4 +92,4 @@ class Parsed(click.ParamType):
             self.fail(str(error), param, ctx)
 
 
-NUMBER, NUMBERS, COUNT, DURATION = (Parsed(parse) for parse in (number, numbers, count, duration))
+NUMBER, NUMBERS, COUNT, DURATION, RESOURCES = map(Parsed, (number, numbers, count, duration, resources))

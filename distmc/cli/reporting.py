@@ -42,6 +42,8 @@ def complain(error: BaseException) -> int:
 def _as_flags(message: str) -> str:
     for keyword, flag in (
         ("vectorized=False", "--no-vectorized (vectorized=False)"),
+        ("force_resume=True", "--force-resume"),
+        ("distmc.Factory", "--factory"),
         ('nonfinite="zero"', "--nonfinite zero"),
         ("value_range=(low, high)", "--value-range LOW,HIGH"),
     ):

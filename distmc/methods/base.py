@@ -24,6 +24,7 @@ class Reply(Stored):
     n_evals: int
     n_nonfinite: int = 0
     brink: Array | float = -np.inf
+    witness: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,12 +64,14 @@ class PointBatch(Batch):
         points = self.points()
         return self.reply(points, self.evaluate(problem, points.u))
 
-    def evaluate(self, problem: Problem, u: Array) -> Values:
-        values = (replace(problem, zero_nonfinite=True) if self.forgiving else problem).evaluate(u)
-        return problem.with_brink(u, values) if self.adaptive else values
+    @classmethod
+    def evaluate(cls, problem: Problem, u: Array) -> Values:
+        values = (replace(problem, zero_nonfinite=True) if cls.forgiving else problem).evaluate(u)
+        return problem.with_brink(u, values) if cls.adaptive else values
 
     def reply(self, points: Points, values: Values) -> Reply:
-        return Reply(self.reduce(points, values), self.size, 0 if self.forgiving else values.n_nonfinite, values.brink)
+        n_nonfinite = 0 if self.forgiving else values.n_nonfinite
+        return Reply(self.reduce(points, values), self.size, n_nonfinite, values.brink, values.witness)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +123,7 @@ class Plan:
 
     @property
     def block(self) -> int:
-        """The most points in a batch: a power of two whose arrays stay in cache, unless Python's overhead would rule."""
+        """The most points in a batch: a power of two that keeps arrays in cache, unless overhead would rule."""
         width = self.dim + self.outputs
         return floor_pow2(max(2**18 // width, min(2**21 // width, 1024), 16))
 
@@ -148,7 +151,8 @@ class Plan:
         self.agenda.withdrawals += 1
 
 
-class Regions(NamedTuple):
+@dataclass(frozen=True)
+class Regions(Stored):
     """Boxes in the unit cube, and each one's part of the integral as (regions, outputs)."""
 
     lower: Array
@@ -198,6 +202,9 @@ class Method(Stored):
     def check(self, problem: Problem, max_evals: int) -> None:
         """Refuse a job that the method cannot do, before any evaluation."""
         self.require(max_evals, 16)
+
+    def describe(self) -> dict[str, Any]:
+        return dict(vars(self))
 
     def require(self, max_evals: int, least: int) -> None:
         if max_evals < least + probe.MOST_POINTS:

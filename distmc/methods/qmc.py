@@ -47,16 +47,18 @@ class QMC(Method):
         sampler = Uniform(plan.dim) if periodise == "none" else Periodic(plan.dim, periodise == "smooth")
         count = self.replicates or replicates_for(plan.remaining, 7)
         return QMCSolver(
-            Replicates.of(Design(sampler, None, self.sequence), plan.stream.child("qmc"), count, plan.outputs)
+            Replicates.of(Design(sampler, None, self.sequence), plan.stream.child("qmc"), count, plan.outputs),
+            widen=self.replicates is None,
         )
 
 
 @dataclass
 class QMCSolver(Solver):
     replicates: Replicates
+    widen: bool
 
     def ask(self, plan: Plan) -> None:
-        self.replicates.run_on(plan, first=32)
+        self.replicates.run_on(plan, first=32, widen=self.widen)
 
     def tell(self, plan: Plan, batch: Replicas, summary: Any) -> Estimate | None:
         return self.replicates.tell(batch, *summary[:2])

@@ -46,7 +46,9 @@ class Samples(Stored):
 
     @staticmethod
     def concatenate(parts: "list[Samples]") -> "Samples":
-        return Samples(np.concatenate([p.u.T for p in parts], axis=1).T, np.concatenate([p.log_size for p in parts]))
+        # One layout, however the parts travelled, since it decides how later sums round.
+        u = np.asfortranarray(np.concatenate([part.u for part in parts]))
+        return Samples(u, np.concatenate([part.log_size for part in parts]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +74,7 @@ class Replicas(PointBatch):
         if self.n > block:  # Block by block, and within each replicate by replicate.
             return replace(self, n=block, blocks=self.n // block).split(block)
         count = min(block // self.n, self.count - self.done)
-        head = replace(self, first=self.done, count=count, blocks=1, done=0)
+        head = replace(self, first=self.first + self.done, count=count, blocks=1, done=0)
         if self.done + count < self.count:
             return head, replace(self, done=self.done + count)
         return head, replace(
@@ -136,13 +138,21 @@ class Replicates(Stored):
         self.n += n
         self.stages += 1
 
-    def run_on(self, plan: Plan, first: int) -> None:
+    def run_on(self, plan: Plan, first: int, widen: bool = True) -> None:
         """Keep two stages pending while the budget lasts, so that workers never wait for the verdict on one."""
         while self.stages < 2 and self.n < 2**47:
             n = self.n or min(floor_pow2(first), floor_pow2(plan.remaining // self.count))
             if n * self.count > plan.remaining:
-                return
+                break
             self.extend(plan, n)
+        if (
+            not self.stages and 0 < self.n <= plan.remaining and widen
+        ):  # What cannot pay for a doubling buys replicates.
+            more = plan.remaining // self.n
+            plan.add(Replicas(design=self.design, stream=self.stream, first=self.count, count=more, start=0, n=self.n))
+            grown = Moments.empty(self.count + more, plan.outputs)
+            grown.absorb(self.moments)
+            self.moments, self.stages = grown, 1
 
     def tell(self, batch: Replicas, moments: Moments, tail: Tail) -> Estimate | None:
         """Take a batch. Returns an estimate at the end of a stage."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from distmc.errors import InputError
 from distmc.problem.domain import FEWEST_FLOATS, Domain
 from distmc.sampling.values import Values
 from distmc.stored import Array, Stored
+from distmc.threads import pools
 
 MAX_OUTPUTS = 100_000
 LAYOUT = (
@@ -62,6 +64,9 @@ class Problem:
     value_range: tuple[float, float] | None = None
     zero_nonfinite: bool = False
     name: str = "f"
+    threads: int = 1  # For the function's own BLAS and OpenMP.
+    call_seconds: float = 0.1  # Long enough to hide the overhead of a task, short enough to stop promptly.
+    witnessed: bool = False  # Whether a checkpoint wants some points with their values.
     signature: Signature = Signature()
 
     @property
@@ -79,7 +84,11 @@ class Problem:
         answer = self.call(np.asfortranarray(x) if self.signature.by_column else _by_row(x))
         # The function may have edited x, so a message maps the point again.
         raw, n_nonfinite = self.check(self.rows(answer, len(u)), lambda row: self._where(u[row : row + 1]))
-        return Values(raw, self.log, log_jacobian, n_nonfinite)
+        values = Values(raw, self.log, log_jacobian, n_nonfinite)
+        if not self.witnessed or n_nonfinite:
+            return values
+        rows = [len(u) // 2, int((raw[:, 0] if self.log else np.abs(raw[:, 0])).argmax())]
+        return replace(values, witness=(u[rows], raw[rows]))
 
     def with_brink(self, u: Array, values: Values) -> Values:
         """Note what lies so near a face that rounding shapes it. Rounding makes even 1/x look integrable."""
@@ -95,8 +104,10 @@ class Problem:
 
     def call(self, x: Array) -> Array:
         """The function's answer as an array of float64 or complex128, of whatever shape it has."""
-        if self.vectorized:
-            return self.numbers(self.f(x, *self.args))
+        with pools().limit(limits=self.threads) if self.threads > 1 else nullcontext():
+            return self.numbers(self.f(x, *self.args)) if self.vectorized else self.call_pointwise(x)
+
+    def call_pointwise(self, x: Array) -> Array:
         answers = []
         for point in x:
             try:

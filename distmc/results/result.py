@@ -103,7 +103,7 @@ def _rounded(value: float | complex, error: float) -> str:
 
 
 def load(path: files.PathLike) -> Result:
-    """Read a result that `Result.save` wrote.
+    """Read a result that `Result.save` wrote, or the result so far in a checkpoint.
 
     >>> distmc.integrate(lambda x: x[:, 0], 0, 1, rng=7).save("result.parquet")
     >>> distmc.load("result.parquet").seed

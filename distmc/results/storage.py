@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import pyarrow as pa
 
@@ -31,10 +31,10 @@ def write(table: pa.Table, path: Path) -> None:
             write_parquet(table, file)
 
 
-def write_parquet(table: pa.Table, file: BinaryIO) -> None:
+def write_parquet(table: pa.Table, file: BinaryIO, **options: Any) -> None:
     import pyarrow.parquet as pq
 
-    pq.write_table(table, file, write_page_checksum=True)
+    pq.write_table(table, file, write_page_checksum=True, **options)
 
 
 @contextmanager

@@ -1,31 +1,25 @@
 """The owner of a run's state. It lives in this process, or in a Ray actor."""
 
-from functools import cache
+import math
 from typing import NamedTuple, Protocol
 
-from threadpoolctl import ThreadpoolController
-
 from distmc.results.result import Result
+from distmc.runtime import checkpoint
 from distmc.runtime.executor import Executor
 from distmc.runtime.outcome import conclude
 from distmc.runtime.run import Run
 from distmc.runtime.scheduler import Scheduler
-from distmc.runtime.tasks import Worker
-
-
-@cache
-def blas() -> ThreadpoolController:
-    """Finding the libraries takes milliseconds, so do it once."""
-    return ThreadpoolController().select(user_api="blas")
+from distmc.threads import pools
 
 
 class Report(NamedTuple):
-    status: str | None
-    n_evals: int
-    estimate: float
-    error: float
-    fraction: float
-    failure: BaseException | None
+    status: str | None = None
+    n_evals: int = 0
+    estimate: float = math.nan
+    error: float = math.inf
+    fraction: float = 0.0
+    work: int = 0  # Grows whenever there is something new to save.
+    failure: BaseException | None = None
 
 
 class Handle(Protocol):
@@ -33,32 +27,37 @@ class Handle(Protocol):
 
     def advance(self, seconds: float) -> Report: ...
 
-    def finish(self, status: str) -> Result: ...
+    def snapshot(self, status: str) -> bytes | None:
+        """The content of a checkpoint, unless the function has yet to be checked against the last one."""
+
+    def finish(self, status: str) -> Result:
+        """Stop dispatching and give the result so far."""
 
 
 class Coordinator:
-    def __init__(self, run: Run, executor: Executor, worker: Worker) -> None:
+    def __init__(self, run: Run, executor: Executor) -> None:
         self.run = run
-        self.scheduler = Scheduler(run, executor, worker)
+        self.scheduler = Scheduler(run, executor)
 
     def advance(self, seconds: float) -> Report:
         failure = None
         try:
-            with blas().limit(limits=1):  # The number of threads changes how BLAS rounds.
+            with pools().limit(limits=1):
                 self.scheduler.advance(seconds)
         except Exception as raised:
             failure = raised
-        plan, state = self.run.plan, self.run.state
-        n_evals = plan.spent + sum(len(v.raw) for entry in state.window for _, v in entry.slices)
-        _, estimate, error, _ = state.history[-1] if state.history else (0, float("nan"), float("inf"), "")
-        needed = plan.goal.evals_needed(state.estimate, state.history[-1][0]) if state.history and state.estimate else 0
-        fraction = n_evals / max(min(needed or plan.max_evals, plan.max_evals), n_evals, 1)
-        if self.run.status is not None:
-            n_evals, fraction = plan.spent, 1.0
-        return Report(self.run.status, n_evals, estimate, error, fraction, failure)
+        plan, state, status = self.run.plan, self.run.state, self.run.status
+        n_evals = plan.spent + (0 if status else sum(len(v.raw) for entry in state.window for _, v in entry.slices))
+        judged, estimate, error, _ = state.history[-1] if state.history else (0, math.nan, math.inf, "")
+        needed = plan.goal.evals_needed(state.estimate, judged) if state.estimate else 0
+        fraction = 1.0 if status else n_evals / max(min(needed or plan.max_evals, plan.max_evals), n_evals, 1)
+        return Report(status, n_evals, estimate, error, fraction, state.n_returned, failure)
+
+    def snapshot(self, status: str) -> bytes | None:
+        if self.run.unverified or self.run.state.solver is None:
+            return None
+        return checkpoint.serialise(self.run.job, self.run.state, conclude(self.run, status))
 
     def finish(self, status: str) -> Result:
-        """Stop dispatching and give the result so far."""
         self.scheduler.close()
-        with blas().limit(limits=1):
-            return conclude(self.run, status)
+        return conclude(self.run, status)

@@ -1,5 +1,6 @@
-"""The caller's side of a run: the clock, the signals and the progress report."""
+"""The caller's side of a run: the clock, the signals, the checkpoint file and the progress report."""
 
+import math
 import time
 import warnings
 from collections.abc import Iterator
@@ -9,11 +10,12 @@ from dataclasses import replace
 from distmc.errors import IntegrationWarning
 from distmc.options import Progress, ProgressOption
 from distmc.results.result import Result
+from distmc.runtime.checkpoint import Checkpoint, opened
 from distmc.runtime.coordinator import Coordinator, Handle
 from distmc.runtime.executor import InProcess
 from distmc.runtime.job import Job
 from distmc.runtime.progress import reporter
-from distmc.runtime.run import Run
+from distmc.runtime.run import Run, State
 from distmc.runtime.session import connected
 from distmc.runtime.signals import holding_signals, interruptible
 from distmc.runtime.tasks import Worker
@@ -24,41 +26,46 @@ TICK = 0.2  # Seconds between looks at the clock and the signals.
 def solve(job: Job, progress: ProgressOption) -> Result:
     """Run a job. An exception that ends it carries the result so far."""
     began = time.monotonic()
-    with _coordinator(job) as coordinator, holding_signals():
-        try:
-            status = _drive(job, coordinator, progress, began)
-        except BaseException as error:
-            result = coordinator.finish("failed" if isinstance(error, Exception) else "interrupted")
-            with suppress(AttributeError):
-                error.result = replace(result, elapsed=time.monotonic() - began)  # type: ignore[attr-defined]
-            raise
-        result = replace(coordinator.finish(status), elapsed=time.monotonic() - began)
+    with opened(job.options.checkpoint, job.options.checkpoint_every) as file:
+        job, state = file.resume(job) if file else (job, None)
+        with holding_signals(), _coordinator(job, state) as coordinator:
+            try:
+                status = _drive(job, coordinator, file, progress, began)
+            except BaseException as error:
+                result = _finish(coordinator, file, "failed" if isinstance(error, Exception) else "interrupted", began)
+                with suppress(AttributeError):
+                    error.result = result  # type: ignore[attr-defined]
+                raise
+            result = _finish(coordinator, file, status, began)
     for text in result.warnings:
         warnings.warn(text, IntegrationWarning, stacklevel=3)
     return result
 
 
 @contextmanager
-def _coordinator(job: Job) -> Iterator[Handle]:
-    if not job.options.uses_ray:
-        worker = Worker(job.problem)
-        yield Coordinator(Run(job), InProcess(worker), worker)
+def _coordinator(job: Job, state: State | None) -> Iterator[Handle]:
+    options = job.options
+    if not options.uses_ray:
+        yield Coordinator(Run(job, state, recheck=not options.force_resume), InProcess(Worker(job.problem)))
         return
-    with connected(job.options.workers, job.options.address):
+    with connected(options.workers, options.address, options.resources.get("CPU", 1)) as ours:
         from distmc.runtime.actor import RemoteCoordinator
 
-        with RemoteCoordinator(job) as coordinator:
+        with RemoteCoordinator(job, state, ours) as coordinator:
             yield coordinator
 
 
-def _drive(job: Job, coordinator: Handle, progress: ProgressOption, began: float) -> str:
-    limit = float("inf") if job.options.max_time is None else job.options.max_time
+def _drive(job: Job, coordinator: Handle, file: Checkpoint | None, progress: ProgressOption, began: float) -> str:
+    limit = math.inf if job.options.max_time is None else job.options.max_time
+    tick = TICK if job.options.checkpoint_every is None else min(TICK, job.options.checkpoint_every)
     with reporter(progress) as show:
         while True:
-            report = coordinator.advance(min(TICK, max(began + limit - time.monotonic(), 0)))
+            report = coordinator.advance(min(tick, max(began + limit - time.monotonic(), 0)))
             if report.failure is not None:
                 raise report.failure
             elapsed = time.monotonic() - began
+            if file is not None and report.status is None:
+                file.update(lambda: coordinator.snapshot("interrupted"), report.work)
             fraction = min(max(report.fraction, elapsed / max(limit, 1e-9)), 1)
             with interruptible():
                 show(Progress(report.n_evals, report.estimate, report.error, elapsed, fraction))
@@ -66,3 +73,11 @@ def _drive(job: Job, coordinator: Handle, progress: ProgressOption, began: float
                 return report.status
             if elapsed >= limit:
                 return "max_time"
+
+
+def _finish(coordinator: Handle, file: Checkpoint | None, status: str, began: float) -> Result:
+    result = coordinator.finish(status)
+    if file is not None:
+        file.update(lambda: coordinator.snapshot(status), 0, final=True)
+        result = replace(result, warnings=(*result.warnings, file.problem)) if file.problem else result
+    return replace(result, elapsed=time.monotonic() - began)

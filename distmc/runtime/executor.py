@@ -9,8 +9,11 @@ from distmc.runtime.tasks import Lost, Outcome, Task, Worker
 class Executor(Protocol):
     runs_ahead: bool  # Whether to evaluate batches before the method is known to want them.
 
+    def capacity(self) -> int:
+        """How many tasks can run at once."""
+
     def slots(self) -> int:
-        """How many tasks to keep in flight."""
+        """How many to keep in flight."""
 
     def submit(self, ticket: int, task: Task) -> None: ...
 
@@ -18,6 +21,9 @@ class Executor(Protocol):
         """Tasks that have ended, in any order and perhaps more than once."""
 
     def cancel(self, ticket: int) -> None: ...
+
+    def close(self) -> None:
+        """Cancel all that is in flight."""
 
 
 class InProcess:
@@ -27,8 +33,11 @@ class InProcess:
         self.worker = worker
         self.waiting: dict[int, Task] = {}
 
-    def slots(self) -> int:
+    def capacity(self) -> int:
         return 1
+
+    def slots(self) -> int:
+        return self.capacity()
 
     def submit(self, ticket: int, task: Task) -> None:
         self.waiting[ticket] = task
@@ -40,3 +49,6 @@ class InProcess:
 
     def cancel(self, ticket: int) -> None:
         self.waiting.pop(ticket, None)
+
+    def close(self) -> None:
+        self.waiting.clear()

@@ -13,6 +13,7 @@ from distmc.methods.base import Method, Plan, Solver
 from distmc.options import Options
 from distmc.problem.domain import Domain
 from distmc.problem.integrand import Problem
+from distmc.problem.program import Program
 from distmc.sampling.scaled import Scaled
 from distmc.stopping import rules
 from distmc.stopping.student import Goal
@@ -53,8 +54,24 @@ class Job:
                 'Choose another method, or stop="student"'
             )
         problem = Problem(f, domain, args, bool(vectorized), bool(log), span, zero, name)
+        problem = replace(
+            problem, threads=max(int(options.resources.get("CPU", 1)), 1), witnessed=bool(options.checkpoint)
+        )
+        if isinstance(f, Program):
+            problem = replace(problem, call_seconds=f.call_seconds)
         method.check(problem, options.max_evals)
         return Job(problem, method, rule, replace(options, progress=None))
+
+    def identity(self) -> dict[str, Any]:
+        """What must not change between a checkpoint and the run that continues it, besides the function's values."""
+        problem, method = self.problem, {"method": self.method.name, "method_options": self.method.describe()}
+        facts = {
+            "stop": self.rule,
+            "log": problem.log,
+            "value_range": problem.value_range,
+            "seed": str(self.options.rng),
+        }
+        return {"function": problem.name} | problem.domain.describe() | method | facts
 
     @property
     def goal(self) -> Goal:

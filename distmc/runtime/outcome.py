@@ -1,10 +1,8 @@
 """From a run's state to its result, with the warnings that it has earned."""
 
 import platform
-from dataclasses import asdict
 from functools import cache
 from importlib import metadata
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +23,6 @@ def conclude(run: Run, status: str) -> Result:
     job, plan, state = run.job, run.plan, run.state
     unknown = np.full(plan.outputs, np.nan)
     estimate = state.estimate or Estimate(unknown, unknown, np.zeros(plan.outputs), 0)
-    method_options: dict[str, Any] = asdict(job.method)  # type: ignore[call-overload]
     return Result(
         **scale.figures(plan, estimate),
         guaranteed=estimate.bounds is not None and status != "failed",
@@ -41,7 +38,7 @@ def conclude(run: Run, status: str) -> Result:
         regions=tables.regions(plan, estimate, state.solver.regions() if state.solver else None),
         history=tables.history(state.history),
         details=state.solver.details() if state.solver else {},
-        options=job.options.describe() | job.problem.domain.describe() | {"method": method_options},
+        options=job.options.describe() | job.problem.domain.describe() | {"method": job.method.describe()},
         versions=dict(_versions()),
     )
 

@@ -1,17 +1,18 @@
 """Tasks on Ray."""
 
+import math
 import os
 import time
-import uuid
 from typing import Any
 
 import ray
 
 from distmc.options import Options
 from distmc.runtime import shipping
-from distmc.runtime.coordinator import blas
+from distmc.runtime.capacity import capacity
 from distmc.runtime.session import REAL_HOME
 from distmc.runtime.tasks import Lost, Outcome, Task, Worker
+from distmc.threads import pools
 
 _workers: dict[str, Worker] = {}
 
@@ -28,7 +29,10 @@ def execute(name: str, parcel: list[Any], task: Task) -> Outcome:
         except Exception as error:
             error.add_note("this happened while a worker loaded the function: are its imports installed there?")
             return Outcome([shipping.seal(error)], 0.0)
-    with blas().limit(limits=1):
+        # For libraries that load later, and for external programs. An inherited value would win over Ray's.
+        os.environ["OMP_NUM_THREADS"] = str(_workers[name].problem.threads)
+        pools.cache_clear()
+    with pools().limit(limits=1):
         answers, seconds = _workers[name].execute(task)
     return Outcome([shipping.seal(a) if isinstance(a, BaseException) else a for a in answers], seconds)
 
@@ -36,27 +40,34 @@ def execute(name: str, parcel: list[Any], task: Task) -> Outcome:
 class RayExecutor:
     runs_ahead = True
 
-    def __init__(self, parcel: list[Any], options: Options) -> None:
-        self.name, self.parcel = uuid.uuid4().hex, parcel
-        self.cap = None if options.workers == -1 else options.workers
-        # The scheduler does the retrying, so that it can count the tries.
-        self.remote = ray.remote(execute).options(num_cpus=1, max_retries=0)
+    def __init__(self, name: str, parcel: list[Any], options: Options) -> None:
+        self.name, self.parcel = name, parcel
+        self.cap = options.workers if options.workers and options.workers > 0 else 2**31
+        self.request = {"CPU": 1.0} | options.resources
+        custom = dict(self.request)
+        named = {"num_cpus": custom.pop("CPU"), "num_gpus": custom.pop("GPU", 0), "memory": custom.pop("memory", None)}
+        # The scheduler does the retrying, so that it can count the tries. GPU workers are kept like any other.
+        self.remote = ray.remote(max_calls=0, max_retries=0, resources=custom, **named)(execute)
         self.tickets: dict[Any, int] = {}
         self.refs: dict[int, Any] = {}
-        self.cpus, self.counted = 1, -float("inf")
+        self.room, self.counted = 0, -math.inf
+
+    def capacity(self) -> int:
+        if time.monotonic() > self.counted + 1 + self.room / 200:
+            self.room, self.counted = capacity(self.request), time.monotonic()
+        return min(self.room, self.cap)
 
     def slots(self) -> int:
-        if time.monotonic() > self.counted + 1:
-            self.cpus, self.counted = max(int(ray.cluster_resources().get("CPU", 0)), 1), time.monotonic()
-        return self.cpus if self.cap is None else min(self.cap, self.cpus)
+        """Tasks beyond the cluster's room wait in Ray's queue, which is the demand that an autoscaler sees."""
+        room = self.capacity()
+        return min(room + max(room // 2, 2), self.cap)
 
     def submit(self, ticket: int, task: Task) -> None:
         ref = self.remote.remote(self.name, self.parcel, task)
         self.tickets[ref], self.refs[ticket] = ticket, ref
 
     def wait(self, timeout: float) -> list[tuple[int, Outcome | Lost]]:
-        refs = list(self.tickets)
-        ready, rest = ray.wait(refs, timeout=timeout)
+        ready, rest = ray.wait(list(self.tickets), timeout=timeout)
         if ready and rest:  # Each wait scans the whole list, so drain it in groups.
             ready += ray.wait(rest, num_returns=len(rest), timeout=0)[0]
         ended: list[tuple[int, Outcome | Lost]] = []
@@ -72,4 +83,11 @@ class RayExecutor:
     def cancel(self, ticket: int) -> None:
         ref = self.refs.pop(ticket)
         del self.tickets[ref]
-        ray.cancel(ref)
+        ray.cancel(ref, force=True)  # A soft cancel interrupts neither a sleep nor compiled code.
+
+    def close(self) -> None:
+        if self.tickets:  # A moment's grace keeps the workers warm for the next run.
+            ray.wait(list(self.tickets), num_returns=len(self.tickets), timeout=0.3)
+            self.wait(0)
+        for ticket in list(self.refs):
+            self.cancel(ticket)

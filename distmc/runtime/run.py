@@ -10,6 +10,7 @@ from distmc.problem import probe
 from distmc.problem.integrand import Problem, Signature
 from distmc.results.scale import headline
 from distmc.runtime.job import Job
+from distmc.runtime.witnesses import Recheck, Witnesses
 from distmc.sampling.streams import Stream
 from distmc.sampling.values import Values
 from distmc.stopping.estimate import Estimate
@@ -45,23 +46,35 @@ class State(Stored):
     signature: Signature | None = None
     solver: Solver | None = None
     estimate: Estimate | None = None
+    tolerance: tuple[float, ...] = ()  # What the estimate's verdict was about.
     history: list[tuple[int, float, float, str]] = field(default_factory=list)
+    witnesses: Witnesses = field(default_factory=Witnesses)
     n_nonfinite: int = 0
     brink: Array | float = -np.inf
     n_returned: int = 0  # Evaluations that came back, wanted or not.
 
 
 class Run:
-    def __init__(self, job: Job, state: State | None = None) -> None:
+    def __init__(self, job: Job, state: State | None = None, recheck: bool = False) -> None:
+        """Start, or go on from a state. With `recheck`, first make sure that the function is the state's."""
         self.job, self.state = job, state or State()
         self.status: str | None = None
         self._make_plan()
-        if not job.problem.domain.volume.data[0]:
-            self.state.estimate = Estimate(np.zeros(1), np.zeros(1), np.zeros(1), np.inf, verdict=True)
-        if self.state.signature is None and not self.plan.pending:
-            self.plan.add(Probe())
-        elif self.state.signature is not None:
+        state, tolerance = self.state, (job.options.rtol, job.options.atol, job.options.confidence)
+        if state.tolerance != tolerance and state.estimate is not None and state.estimate.stage == "proving":
+            state.estimate = replace(state.estimate, verdict=False, bounds=None)
+        state.tolerance = tolerance
+        if state.solver is None:
+            if not self.plan.pending:
+                self.plan.add(Probe())
+        elif recheck and state.witnesses.seen:
+            state.window.appendleft(Entry(state.witnesses.recheck()))
+        else:
             self._go_on(judge=True)
+
+    @property
+    def unverified(self) -> bool:
+        return bool(self.state.window) and isinstance(self.state.window[0].batch, Recheck)
 
     def _make_plan(self) -> None:
         job, options = self.job, self.job.options
@@ -84,21 +97,20 @@ class Run:
     def tell(self, reply: Reply) -> None:
         """Consume the reply to the oldest batch."""
         state, agenda = self.state, self.state.agenda
-        batch, withdrawals = state.window.popleft().batch, agenda.withdrawals
+        batch, withdrawals = state.window[0].batch, agenda.withdrawals
+        if isinstance(batch, Recheck):
+            batch.verify(reply.summary, self.job.problem.name, self.job.options.checkpoint)
+            state.window.popleft()
+            self._go_on(judge=True)
+            return
+        state.window.popleft()
         agenda.pending -= batch.size
         agenda.n_evals += reply.n_evals
         state.n_nonfinite += reply.n_nonfinite
         state.brink = np.maximum(state.brink, reply.brink)
-        estimate = None
-        if state.solver is None:
-            state.signature = reply.summary
-            self._make_plan()
-            state.solver = self.job.start(self.plan)
-            if state.estimate is not None:  # An empty box: all that was missing is the shape of the zero.
-                zeros = np.zeros(self.plan.outputs)
-                estimate = replace(state.estimate, value=zeros, standard_error=zeros, exponent=zeros)
-        else:
-            estimate = state.solver.tell(self.plan, batch, reply.summary)
+        estimate = (
+            self._start(reply.summary) if state.solver is None else state.solver.tell(self.plan, batch, reply.summary)
+        )
         if estimate is not None:
             state.estimate = estimate = estimate.allowing_brink(state.brink)
             state.history.append((agenda.n_evals, *headline(self.plan, estimate), estimate.stage))
@@ -106,12 +118,29 @@ class Run:
         if agenda.withdrawals != withdrawals:
             state.window.clear()
 
+    def _start(self, signature: Signature) -> Estimate | None:
+        self.state.signature = signature
+        self._make_plan()
+        self.state.solver = self.job.start(self.plan)
+        if self.job.problem.domain.volume.data[0]:
+            return None
+        zeros = np.zeros(self.plan.outputs)  # An empty box: all that was missing is the shape of the zero.
+        return Estimate(zeros, zeros, zeros, np.inf, verdict=True)
+
     def _go_on(self, judge: bool) -> None:
-        estimate, solver = self.state.estimate, self.state.solver
-        assert solver is not None
-        if judge and estimate is not None:
-            self.status = self.plan.goal.status(estimate, self.plan.spent)
+        state, plan = self.state, self.plan
+        assert state.solver is not None
+        if judge and state.estimate is not None:
+            self.status = plan.goal.status(state.estimate, state.history[-1][0])
         if self.status is None:
-            solver.ask(self.plan)
-            if not self.plan.pending:
-                self.status = "no_signal" if estimate is not None and is_zero(estimate) else "max_evals"
+            state.solver.ask(plan)
+            if not plan.pending or self._over_budget():
+                self.status = "no_signal" if state.estimate is not None and is_zero(state.estimate) else "max_evals"
+
+    def _over_budget(self) -> bool:
+        """Only a run that is continued with a lower cap has asked for more than it may spend."""
+        state, plan = self.state, self.plan
+        if plan.spent + plan.pending <= plan.max_evals:
+            return False
+        batch = state.window[0].batch if state.window else state.agenda.batches[0].split(plan.block)[0]
+        return plan.spent + batch.size > plan.max_evals

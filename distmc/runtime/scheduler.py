@@ -1,97 +1,83 @@
-"""The one loop: packs batches into tasks by measured cost, and tells the run their replies in order."""
+"""The one loop: packs work into tasks by measured cost, and sees every task through."""
 
 import itertools
+import logging
+import math
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from distmc.errors import RunError
-from distmc.methods.base import PointBatch, Reply
+from distmc.methods.base import Reply
 from distmc.runtime.executor import Executor
-from distmc.runtime.run import Entry, Run
-from distmc.runtime.tasks import Lost, Outcome, Piece, Task, Worker
-from distmc.sampling.values import Values
+from distmc.runtime.run import Run
+from distmc.runtime.tasks import Lost, Outcome, Piece, Task
+from distmc.runtime.window import Window
 
-TASK_SECONDS = 0.1  # Long enough to hide Ray's overhead, short enough to stop promptly.
-SHORTEST_SECONDS = 0.02
-MOST_PIECES = 64
+logger = logging.getLogger("distmc")
+TASK_RATE = 250  # Tasks a second to stay under, well within what one coordinator can send.
+CHEAP = 4e-6  # Seconds a point below which slicing would only move the work to the coordinator.
+MOST_PIECES = 32
 TASKS_AHEAD = 16  # For each slot, behind a batch that is late.
 TRIES = 8
+LATE, STALLED, FIRST_STALLED = 2.0, 10.0, 60.0  # Seconds, at the least.
 
 
 @dataclass
-class Flight:
+class Errand:
+    """A task, of which several copies may be in flight."""
+
     task: Task
-    sent: float
-
-
-@dataclass
-class Work:
-    """An entry of the window, and how its evaluation stands."""
-
-    entry: Entry
-    size: int
-    error: BaseException | None = None
-
-    @property
-    def complete(self) -> bool:
-        return self.entry.reply is not None or sum(len(v.raw) for _, v in self.entry.slices) == self.size
+    sent: float = 0.0
+    n_sent: int = 0
+    n_flying: int = 0
+    done: bool = False
 
 
 class Scheduler:
-    def __init__(self, run: Run, executor: Executor, worker: Worker, clock: Callable[[], float] = time.monotonic):
-        self.run, self.executor, self.worker, self.clock = run, executor, worker, clock
-        self.keys, self.tickets = itertools.count(), itertools.count()
-        self.work: dict[int, Work] = {}
-        self.unsent: deque[Piece] = deque()
+    def __init__(self, run: Run, executor: Executor, clock: Callable[[], float] = time.monotonic) -> None:
+        self.run, self.executor, self.clock = run, executor, clock
+        self.window, self.tickets = Window(run), itertools.count()
+        self.flights: dict[int, Errand] = {}
         self.retries: deque[Piece] = deque()
-        self.flights: dict[int, Flight] = {}
-        self.tries: dict[tuple[int, int], int] = {}
-        self.ahead = 0  # Points sent for batches that are not yet told.
+        self.tries: Counter[Piece] = Counter()
         self.seconds = self.points = 0.0  # Recent totals, for the cost of a point.
-        for entry in run.state.window:
-            self.open(entry)
+        self.longest = 0.0
+        self.heard = self.inspected = clock()
+        self.n_stalls = 0
 
     def advance(self, seconds: float) -> None:
         """Work for about this long, or until the run ends. Raises what the oldest batch raised."""
-        end = self.clock() + seconds
-        self.consume()
+        end, ahead = self.clock() + seconds, self.executor.runs_ahead
+        self.window.consume()
         while self.run.status is None:
             self.dispatch()
             for ticket, outcome in self.executor.wait(max(end - self.clock(), 0)):
                 self.collect(ticket, outcome)
-            if self.executor.runs_ahead:
+            if ahead:
                 self.dispatch()  # Telling can take a while, so feed the workers first.
-            self.consume()
+            self.window.consume()
             if self.clock() >= end:
                 break
-        if self.run.status is None and self.executor.runs_ahead:
+        if ahead and self.run.status is None:
             self.dispatch()
+            self.rescue()
 
     def close(self) -> None:
-        for ticket in self.flights:
-            self.executor.cancel(ticket)
+        self.executor.close()
         self.flights.clear()
-
-    def open(self, entry: Entry) -> None:
-        key, size = next(self.keys), entry.batch.size
-        self.work[key] = Work(entry, size)
-        done = [(0, size)] if entry.reply else sorted((start, start + len(v.raw)) for start, v in entry.slices)
-        self.ahead += sum(stop - start for start, stop in done)
-        for (_, start), (stop, _) in itertools.pairwise([(0, 0), *done, (size, size)]):
-            if start < stop:
-                self.unsent.append(Piece(key, entry.batch, start, stop))
 
     def task_points(self, slots: int) -> float:
         """How many points make a task. Near a barrier, tasks shrink so that all workers end together."""
         if not self.seconds:
             return 1
-        rate = self.points / self.seconds
-        if slots == 1:
-            return rate * TASK_SECONDS
-        fair = (self.run.plan.pending - self.ahead) / (2 * slots)
-        return min(max(fair, rate * SHORTEST_SECONDS), rate * TASK_SECONDS)
+        rate, problem = self.points / self.seconds, self.run.plan.problem
+        longest = rate * max(problem.call_seconds, slots / TASK_RATE)
+        if not self.executor.runs_ahead:
+            return longest
+        fair = (self.run.plan.pending - self.window.ahead) / (2 * slots)
+        return min(max(fair, rate * problem.call_seconds / 5), longest)
 
     def dispatch(self) -> None:
         slots = self.executor.slots()
@@ -100,91 +86,82 @@ class Scheduler:
             pieces = [self.retries.popleft()] if self.retries else self.pack(slots)
             if not pieces:
                 return
-            ticket, task = next(self.tickets), Task(self.run.plan.problem.signature, tuple(pieces))
-            self.flights[ticket] = Flight(task, self.clock())
-            self.executor.submit(ticket, task)
+            if pieces[0].key in self.window.work:
+                calls = tuple(map(self.window.call, pieces))
+                self.send(Errand(Task(self.run.plan.problem.signature, tuple(pieces), calls)))
 
     def pack(self, slots: int) -> list[Piece]:
-        wanted, granule = self.task_points(slots), self.run.plan.problem.granule
+        window, granule = self.window, self.run.plan.problem.granule
+        room = wanted = self.task_points(slots)
+        # No slice is shorter than a granule: NumPy sums a lone row in another order.
+        cut = max(wanted // granule, 1) * granule if self.seconds >= CHEAP * self.points else math.inf
+        ahead = len(window.work) > 2 * slots and window.ahead > TASKS_AHEAD * slots * max(wanted, granule)
         pieces: list[Piece] = []
-        room = wanted
         while room > 0 and len(pieces) < (MOST_PIECES if self.executor.runs_ahead else 1):
-            if not self.unsent:
-                full = len(self.work) >= TASKS_AHEAD * slots and self.ahead > TASKS_AHEAD * slots * max(wanted, granule)
-                entry = None if full or len(self.work) >= 4 * MOST_PIECES * slots else self.run.take()
-                if entry is None:
-                    break
-                self.open(entry)
-            piece = self.unsent.popleft()
-            size = piece.stop - piece.start
-            if size > 2 * room and pieces:
-                self.unsent.appendleft(piece)
+            piece = window.peek(may_open=not ahead and len(window.work) < 4 * MOST_PIECES * slots)
+            if piece is None or (pieces and piece.size > 2 * room):
                 break
-            # No slice is shorter than a granule: NumPy sums a lone row in another order.
-            cut = max(int(wanted) // granule, 1) * granule
-            if isinstance(piece.batch, PointBatch) and size >= 2 * cut:
-                self.unsent.appendleft(piece._replace(start=piece.start + cut))
-                piece, size = piece._replace(stop=piece.start + cut), cut
-            pieces.append(piece)
-            self.ahead += size
-            room -= size
+            pieces.append(window.pop(cut))
+            room -= pieces[-1].size
         return pieces
 
-    def collect(self, ticket: int, outcome: Outcome | Lost) -> None:
-        flight = self.flights.pop(ticket, None)
-        if flight is None:
-            return
-        pieces = flight.task.pieces
-        if isinstance(outcome, Lost):
-            for piece in pieces:
-                self.retry(piece, outcome.reason)
-            return
-        self.seconds = 0.8 * self.seconds + outcome.seconds
-        self.points = 0.8 * self.points + flight.task.size
-        for piece, answer in zip(pieces, outcome.answers, strict=False):
-            self.accept(piece, answer)
+    def send(self, errand: Errand) -> None:
+        if not self.flights:
+            self.heard = self.clock()
+        ticket = next(self.tickets)
+        self.flights[ticket] = errand
+        errand.sent, errand.n_sent, errand.n_flying = self.clock(), errand.n_sent + 1, errand.n_flying + 1
+        self.executor.submit(ticket, errand.task)
 
-    def accept(self, piece: Piece, answer: Reply | Values | BaseException) -> None:
-        work = self.work.get(piece.key)
-        if not isinstance(answer, BaseException):
-            self.run.state.n_returned += answer.n_evals if isinstance(answer, Reply) else len(answer.raw)
-        if work is None:
+    def collect(self, ticket: int, outcome: Outcome | Lost) -> None:
+        if (errand := self.flights.pop(ticket, None)) is None:
             return
-        if isinstance(answer, BaseException):
-            work.error = work.error or answer
-        elif isinstance(answer, Reply):
-            work.entry.reply = answer
-        else:
-            work.entry.slices.append((piece.start, answer))
+        errand.n_flying -= 1
+        self.heard = self.clock()
+        if isinstance(outcome, Lost):
+            if not errand.done and not errand.n_flying:
+                logger.info("a task was lost and will run again: %s", outcome.reason)
+                for piece in errand.task.pieces:
+                    self.retry(piece, outcome.reason)
+            return
+        good = [answer for answer in outcome.answers if not isinstance(answer, BaseException)]
+        self.run.state.n_returned += sum(a.n_evals if isinstance(a, Reply) else len(a.raw) for a in good)
+        if not errand.done:
+            errand.done, self.n_stalls = True, 0
+            self.longest = max(0.999 * self.longest, outcome.seconds)
+            self.seconds = 0.8 * self.seconds + outcome.seconds
+            self.points = 0.8 * self.points + errand.task.size
+            for piece, answer in zip(errand.task.pieces, outcome.answers, strict=False):
+                self.window.accept(piece, answer)
 
     def retry(self, piece: Piece, reason: str) -> None:
-        if piece.key not in self.work:
-            return
-        tries = self.tries[piece.key, piece.start] = self.tries.get((piece.key, piece.start), 0) + 1
-        if tries < TRIES:
+        self.tries[piece] += 1
+        if self.tries[piece] < TRIES:
             self.retries.append(piece)
         else:
-            self.accept(piece, RunError(f"{piece}, lost its worker {tries} times. The last time: {reason}"))
+            self.window.accept(piece, RunError(f"{piece} killed or lost its worker {TRIES} times. Last: {reason}"))
 
-    def consume(self) -> None:
-        """Tell the run every batch that is next in order. An error counts only when its batch's turn comes."""
-        while self.work and self.run.status is None:
-            key, work = next(iter(self.work.items()))
-            if work.error is not None:
-                raise work.error
-            if not work.complete:
-                return
-            batch, reply = work.entry.batch, work.entry.reply
-            if reply is None:
-                assert isinstance(batch, PointBatch)
-                slices = [values for _, values in sorted(work.entry.slices, key=lambda item: item[0])]
-                reply = batch.reply(self.worker.points(key, batch), Values.concatenate(slices))
-            del self.work[key]
-            self.ahead -= work.size
-            self.run.tell(reply)
-            if not self.run.state.window:  # Perhaps the method withdrew it.
-                self.work.clear()
-                self.unsent.clear()
-                self.retries.clear()
-                self.tries.clear()
-                self.ahead = 0
+    def rescue(self) -> None:
+        """Run late tasks again on idle workers, and kill tasks that may be hung. No batch is ever dropped."""
+        now = self.clock()
+        if now < self.inspected + LATE / 4:
+            return
+        self.inspected = now
+        stall = max(STALLED if self.seconds else FIRST_STALLED, 4 * self.longest)
+        stalled = now > self.heard + stall * 4**self.n_stalls and len(self.flights) >= self.executor.capacity() > 0
+        if stalled:
+            logger.warning("no task has ended for %.0f s, so those in flight start again", now - self.heard)
+            self.heard, self.n_stalls = now, self.n_stalls + 1
+        for ticket, errand in list(self.flights.items()):
+            wanted = not errand.done and errand.task.pieces[0].key in self.window.work
+            usual = errand.task.size * self.seconds / self.points if self.points else FIRST_STALLED
+            late = now > errand.sent + max(LATE, 4 * usual) * 3 ** (errand.n_sent - 1)
+            if stalled or (not wanted and now > errand.sent + stall):
+                self.executor.cancel(ticket)
+                del self.flights[ticket]
+                errand.n_flying -= 1
+                if wanted and not errand.n_flying:
+                    self.send(errand)
+            elif wanted and late and len(self.flights) < self.executor.slots():
+                logger.info("%s is late and will run elsewhere too", errand.task.pieces[0])
+                self.send(errand)

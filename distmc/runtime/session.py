@@ -1,6 +1,7 @@
 """Starting or joining Ray, and leaving the process as it was found."""
 
 import logging
+import math
 import os
 import secrets
 import signal
@@ -40,19 +41,20 @@ def local_ray(workers: int = -1) -> Iterator[None]:
 
 
 @contextmanager
-def connected(workers: int | None, address: str | None) -> Iterator[None]:
+def connected(workers: int | None, address: str | None, cpus_each: float = 1) -> Iterator[bool]:
+    """Yields whether Ray was started here."""
     if address == "local":  # To Ray this means a fresh start, which must be ours.
         address = None
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         _check_same_cluster(address)
-        yield
+        yield False
         return
     with ExitStack() as stack:
         if address is None:
-            _start(stack, _cpus() if workers in (None, -1) else workers)
+            _start(stack, _cpus() if workers is None or workers == -1 else max(math.ceil(workers * cpus_each), 1))
         else:
             _join(stack, address)
-        yield
+        yield address is None
 
 
 def _check_same_cluster(address: str | None) -> None:
@@ -85,7 +87,7 @@ def _environment(changes: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def _start(stack: ExitStack, cpus: int | None) -> None:
+def _start(stack: ExitStack, cpus: int) -> None:
     import ray
     from ray._private import ray_constants
     from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
@@ -107,6 +109,7 @@ def _start(stack: ExitStack, cpus: int | None) -> None:
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+        "OMP_NUM_THREADS": "1",
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
     }

@@ -32,8 +32,8 @@ def pack(problem: Problem) -> tuple[modules.Sources, bytes]:
         culprits = set().union(*(_culprits(part) for part in (problem.f, *problem.args)))
         held = f" It holds {', '.join(sorted(culprits))}." if culprits else ""
         raise InputError(
-            f"{problem.name} cannot be sent to the workers: {error}.{held} Create that object inside the function, "
-            "or run with workers=None"
+            f"{problem.name} cannot be sent to the workers: {error}.{held} Build it on each worker with "
+            "distmc.Factory, or run with workers=None"
         ) from error
 
 

@@ -1,45 +1,48 @@
 """What travels to a worker, and what it does there."""
 
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from distmc.methods.base import Batch, PointBatch, Reply
+from distmc.methods.base import Reply
 from distmc.problem.integrand import Problem, Signature
-from distmc.sampling.samplers import Points
 from distmc.sampling.values import Values
+
+Answer = Reply | Values | BaseException
 
 
 class Piece(NamedTuple):
     """A whole batch, or a slice of its points. `key` names the batch within the run."""
 
     key: int
-    batch: Batch
     start: int
     stop: int
 
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
     def __str__(self) -> str:
-        return f"batch {self.key} ({type(self.batch).__name__}), points {self.start} to {self.stop}"
+        return f"points {self.start} to {self.stop} of batch {self.key}"
 
 
 class Task(NamedTuple):
     signature: Signature
     pieces: tuple[Piece, ...]
+    calls: tuple[Callable[[Problem], Reply | Values], ...]  # One for each piece.
 
     @property
     def size(self) -> int:
-        return sum(piece.stop - piece.start for piece in self.pieces)
+        return sum(piece.size for piece in self.pieces)
 
 
 class Outcome(NamedTuple):
     """One answer for each piece, up to the first that raised."""
 
-    answers: list[Reply | Values | BaseException]
+    answers: list[Answer]
     seconds: float
 
 
@@ -56,36 +59,17 @@ class Worker:
         # The page faults that this saves cost more than a cheap integrand does.
         np.empty(30 * 2**20, np.uint8)
         self.problem = problem
-        self.recent: OrderedDict[int, Points] = OrderedDict()
-
-    def points(self, key: int, batch: PointBatch) -> Points:
-        """All of a batch's points. A slice is cut from these, since a shorter call to a map may round differently."""
-        if key not in self.recent:
-            self.recent[key] = batch.points()
-            if len(self.recent) > 4:
-                self.recent.popitem(last=False)
-        return self.recent[key]
-
-    def prepare(self, piece: Piece) -> Callable[[], Reply | Values]:
-        key, batch, start, stop = piece
-        if isinstance(batch, PointBatch) and stop - start < batch.size:
-            return partial(batch.evaluate, self.problem, np.array(self.points(key, batch).u[start:stop], order="F"))
-        return partial(batch.run, self.problem)
 
     def execute(self, task: Task) -> Outcome:
         if self.problem.signature != task.signature:
             self.problem = replace(self.problem, signature=task.signature)
-        answers: list[Reply | Values | BaseException] = []
-        seconds = 0.0
-        for piece in task.pieces:
-            job = self.prepare(piece)
-            began = time.perf_counter()
+        answers: list[Answer] = []
+        began = time.perf_counter()
+        for piece, call in zip(task.pieces, task.calls, strict=True):
             try:
-                answers.append(job())
+                answers.append(call(self.problem))
             except Exception as error:
                 error.add_note(f"distmc was evaluating {piece}")
                 answers.append(error)
                 break
-            finally:
-                seconds += time.perf_counter() - began
-        return Outcome(answers, seconds)
+        return Outcome(answers, time.perf_counter() - began)

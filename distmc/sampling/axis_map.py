@@ -101,7 +101,7 @@ class AxisMap(Sampler):
         return np.log(self.level(cloud.u.T)[1]).sum(axis=0)
 
     def refit(self, u: Array, w: Array, power: float = 1.0) -> "AxisMap":
-        """Move towards the marginals of points weighted by w, which sums to 1. Changes within the noise are left out."""
+        """Move towards the marginals of points weighted by w, which sums to 1. Changes within the noise are dropped."""
         index, width = _search(self.knots, u.T), np.diff(self.knots)
         right = w * (u.T - self.knots.take(index)) / np.hstack([width, width[:, :1]]).take(index)
         size = self.knots.size

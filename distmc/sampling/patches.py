@@ -37,6 +37,13 @@ def roughness(coefficients: Array, order: int, dim: int) -> Array:
     """How large the highest coefficients along each axis are, as (boxes, dim, outputs): a guess at the error."""
     boxes, _, outputs = coefficients.shape
     squares = np.abs(coefficients) ** 2 / np.prod(2 * np.indices((order,) * dim) + 1, axis=0).reshape(-1, 1)
+    if order == 2:  # A slope is no error, unless it is steep beside the mean, as across a jump.
+        slopes = np.stack(
+            [np.sqrt(squares.reshape(boxes, 2**a, 2, -1, outputs)[:, :, 1].sum(axis=(1, 2))) for a in range(dim)],
+            axis=1,
+        )
+        steep = slopes.max(axis=1, keepdims=True)
+        return slopes * steep / np.maximum(steep + 0.3 * np.abs(coefficients[:, :1]), 1e-300)
     tops = []
     for axis in range(dim):
         by_degree = squares.reshape(boxes, order**axis, order, -1, outputs)[:, :, -2:].sum(axis=(1, 3))

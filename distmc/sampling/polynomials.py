@@ -24,7 +24,7 @@ class Surrogate(Stored):
 def nodes(order: int, axis: int = 0) -> Array:
     """Lobatto's nodes, which see an edge that only grazes the panel, pulled just inside it.
 
-    Each axis is pulled differently, so no node falls on the middle or on a diagonal, where integrands are often singular.
+    Each axis is pulled differently, so no node falls on the middle or a diagonal, where singularities often lie.
     """
     inner = legendre.Legendre.basis(order - 1).deriv().roots()
     low, high = 1e-4 * (1 + 0.37 * axis), 1e-4 * (1.21 + 0.53 * axis)

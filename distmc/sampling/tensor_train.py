@@ -3,14 +3,29 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from distmc.sampling import polynomials
 from distmc.sampling.polynomials import Surrogate
+from distmc.sampling.samplers import normal
 from distmc.sampling.scaled import Scaled
 from distmc.stored import Array, Ints
 
 ORDER = 10
+_GAUSS = np.polynomial.legendre.leggauss(32)
+REACH = 7.5  # An axis that is singular at a face is warped: its coordinate t spans the normal quantiles within ±REACH.
+
+
+def unwarp(t: Array, warped: Array) -> Array:
+    return np.where(warped, special.ndtr(REACH * (2 * t - 1)), t)
+
+
+def measure(lower: Array, upper: Array, warped: Array) -> Array:
+    """The integral over the cube's axis of each polynomial of each panel, as (panels, ORDER)."""
+    x, w = _GAUSS
+    z = REACH * (2 * (lower[:, None] + np.outer(upper - lower, (x + 1) / 2)) - 1)
+    curved = (w * REACH * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)) @ polynomials.basis((x + 1) / 2, ORDER).T
+    return (upper - lower)[:, None] * np.where(warped[:, None], curved, np.eye(ORDER)[0])
 
 
 def skeleton(matrix: Array, most: int) -> tuple[Ints, Ints, Array]:
@@ -37,17 +52,20 @@ def skeleton(matrix: Array, most: int) -> tuple[Ints, Ints, Array]:
 
 @dataclass(frozen=True)
 class TensorTrain(Surrogate):
+    warped: Array
     edges: list[Array]  # For each axis, the ends of its panels.
     cores: list[Array]  # For each axis, coefficients (panels, ORDER, left rank, right rank).
     integral: Scaled
     bias: Array
 
     @staticmethod
-    def of(edges: list[Array], cores: list[Array], exponent: Array, relative_bias: float) -> "TensorTrain":
+    def of(
+        warped: Array, edges: list[Array], cores: list[Array], exponent: Array, relative_bias: float
+    ) -> "TensorTrain":
         total = np.ones(1)
-        for ends, core in zip(edges, cores, strict=True):
-            total = total @ np.tensordot(np.diff(ends), core[:, 0], 1)
-        return TensorTrain(edges, cores, Scaled(total, exponent), relative_bias * np.abs(total))
+        for axis, (ends, core) in enumerate(zip(edges, cores, strict=True)):
+            total = total @ np.tensordot(measure(ends[:-1], ends[1:], warped[axis : axis + 1]), core, 2)
+        return TensorTrain(warped, edges, cores, Scaled(total, exponent), relative_bias * np.abs(total))
 
     def evaluate(self, u: Array) -> Array:
         step = max(2**16 // max(core[0, 0].size + ORDER for core in self.cores), 512)
@@ -60,6 +78,10 @@ class TensorTrain(Surrogate):
             axes = range(first, min(first + group, len(self.cores)))
             local, panels = u.T[first : axes.stop].copy(), {}
             for x, axis in zip(local, axes, strict=True):
+                if self.warped[
+                    axis
+                ]:  # Beyond the reach the value stays level. So little lies there that `bias` covers it.
+                    x[:] = np.clip((normal(x) / REACH + 1) / 2, 0, 1)
                 if len(ends := self.edges[axis]) > 2:
                     panels[axis] = np.searchsorted(ends[1:-1], x, side="right")
                     x[:] = (x - ends[panels[axis]]) / np.diff(ends)[panels[axis]]

@@ -19,6 +19,7 @@ class Values(Stored):
     log_jacobian: Array | None = None
     n_nonfinite: int = 0
     brink: Array | float = -np.inf  # ln of the integral that some point shows to lie within rounding of a face.
+    witness: tuple[Array, Array] | None = None  # Two of the points and their values, for a checkpoint.
 
     @staticmethod
     def concatenate(parts: Sequence["Values"]) -> "Values":

@@ -7,7 +7,7 @@ import numpy as np
 from distmc.methods.base import Plan, floor_pow2
 from distmc.methods.replicates import Design, Replicas, Replicates, Samples
 from distmc.sampling.moments import Moments
-from distmc.sampling.samplers import Cloud
+from distmc.sampling.samplers import Cloud, Uniform
 from distmc.sampling.tail import Tail
 from distmc.sampling.weights import log_sum
 from distmc.stopping.estimate import Estimate
@@ -32,6 +32,7 @@ class Pilot(Stored):
     replicates: Replicates
     samples: list[Samples] = field(default_factory=list)
     unseen: float = 0.0  # The relative error from places that other pilots reached and this one did not.
+    favour: float = 1.0
     luck: float = 1.0  # A correction of the score by that of the round before.
 
     @staticmethod
@@ -42,7 +43,10 @@ class Pilot(Stored):
         replicates = Replicates.of(design, plan.stream.child("pilot", name, number), PILOT_REPLICATES, plan.outputs)
         n = floor_pow2(size / PILOT_REPLICATES)
         replicates.extend(plan, n, tag=name, keep=-(-keep // n), log_scale=log_scale)
-        return Pilot(replicates)
+        # The best of several noisy scores is too good. No map is the safe choice, so it wins near ties.
+        return Pilot(
+            replicates, favour=0.75 if design.surrogate is None and isinstance(design.sampler, Uniform) else 1.0
+        )
 
     @property
     def size(self) -> int:
@@ -71,7 +75,9 @@ class Pilot(Stored):
         unit = np.where(scale(reference) > 0, scale(reference), np.inf)
         spread, bias = (float(np.max(part * shift / unit)) for part in (estimate.standard_error, estimate.bias))
         rate = RATE if self.replicates.design.surrogate is None else 0.55  # What a surrogate leaves is rough.
-        return self.luck * float(np.hypot(spread, self.unseen)) * min(self.size / n, 1e3) ** rate + bias / 2
+        return (
+            self.luck * self.favour * float(np.hypot(spread, self.unseen)) * min(self.size / n, 1e3) ** rate + bias / 2
+        )
 
 
 def pool(pilots: list[Pilot]) -> tuple[Cloud, Array, Array]:

@@ -5,12 +5,11 @@ and columns fix it. Splices of the anchors reveal the ranks cheaply, before any 
 """
 
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 
-from distmc.methods import queue
 from distmc.methods.auto.builder import Brief, Builder
+from distmc.methods.auto.panels import Panels
 from distmc.methods.base import Plan
 from distmc.methods.nodes import Splices
 from distmc.methods.replicates import Design
@@ -32,9 +31,7 @@ class Crosser(Builder):
     pivots: list[tuple[Ints, Ints, Array]] = field(default_factory=list)
     residual: float = 1.0  # What the largest usable ranks leave of the matrices.
     lines: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    panels: Array = field(default_factory=lambda: np.zeros((0, 3)))  # Axis, lower end, upper end.
-    masses: Array = field(default_factory=lambda: np.zeros((0, 0)))  # For each panel and line, as logarithms.
-    errors: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    panels: Panels | None = None
     product: TensorTrain | None = None
 
     def step(self, plan: Plan, brief: Brief, values: Scaled | None) -> None:
@@ -43,10 +40,10 @@ class Crosser(Builder):
             self.ask_ranks(plan, brief, 3 if plan.dim > 40 else 6)
         elif self.stage == "ranks":
             self.take_ranks(plan, brief, values)
-        elif self.stage == "panels":
-            self.take_panels(plan, brief, values)
-        else:
-            self.take_cores(plan, values)
+        elif self.panels is not None and self.stage == "panels":
+            self.take_panels(plan, brief, self.panels.measured(values))
+        elif self.panels is not None:
+            self.take_cores(plan, brief, self.panels, values)
 
     def first_allowance(self, plan: Plan, worth: float) -> float:
         return min(worth / 3, max(1000 * plan.dim, 8192))
@@ -88,75 +85,32 @@ class Crosser(Builder):
         heads, tails = self.pivots[-1][0][: ranks[-1]], self.pivots[0][1][: ranks[0]] // plan.outputs
         middle = self.pivots[len(ranks) // 2][0][: ranks[len(ranks) // 2]]
         self.lines = np.array(list(dict.fromkeys([*heads, *tails, *middle]))[: min(2 * ranks.max() - 1, MOST_LINES)])
-        self.masses = self.errors = np.zeros((0, len(self.lines)))
-        self.panels = np.zeros((0, 3))
-        self.ask_panels(plan, self.first_panels(brief.anchors))
+        self.ask_panels(plan, Panels.around(brief.anchors))
 
     def ranks(self, residual: float) -> Ints:
         """The rank at each cut that leaves about this residual in all."""
         each = max(residual / len(self.pivots) ** 0.5, 2e-14)
         return np.array([min(np.count_nonzero(left > each) + 1, len(left)) for _, _, left in self.pivots])
 
-    def first_panels(self, anchors: Array) -> Array:
-        """One panel an axis; but where the anchors crowd together, one around them too, so that no peak slips by."""
-        panels = []
-        for axis, (low, high) in enumerate(zip(anchors.min(axis=0), anchors.max(axis=0), strict=True)):
-            reach = max(high - low, 1e-9)
-            inner = [low - 0.3 * reach, high + 0.3 * reach] if reach < 0.2 else []
-            ends = [0.0, *(end for end in inner if 0 < end < 1), 1.0]
-            panels += [(axis, a, b) for a, b in pairwise(ends)]
-        return np.array(panels)
+    def ask_panels(self, plan: Plan, panels: Panels) -> None:
+        """Ask for the values in the panels that have none yet."""
+        self.panels, new = panels, panels.new
+        at = panels.positions()[new]
+        if at.size * len(self.lines) <= self.room(plan):
+            self.splice(plan, "panels", self.lines, self.lines, panels.axis[new, None, None], at[:, :, None])
 
-    def positions(self, panels: Array) -> Array:
-        return panels[:, 1:2] + (panels[:, 2:] - panels[:, 1:2]) * polynomials.nodes(ORDER)
-
-    def ask_panels(self, plan: Plan, new: Array) -> None:
-        if len(new) * ORDER * len(self.lines) <= self.room(plan):
-            self.panels = np.concatenate([self.panels, new])
-            axis = new[:, 0].astype(np.int64)[:, None, None]
-            self.splice(plan, "panels", self.lines, self.lines, axis, self.positions(new)[:, :, None])
-
-    def take_panels(self, plan: Plan, brief: Brief, values: Scaled) -> None:
-        data = values.data.reshape(-1, ORDER, len(self.lines), plan.outputs)
-        new = self.panels[-len(data) :]
-        width = (new[:, 2] - new[:, 1])[:, None, None]
-        top = np.abs(np.einsum("kq,pqlm->kplm", polynomials.analysis(ORDER)[-2:], data))
-        sizes = Scaled(width * np.stack([np.abs(data).mean(axis=1), 0.3 * top[1] + 0.05 * top[0]]), values.exponent)
-        masses, errors = sizes.log().reshape(2, len(data), -1)
-        self.masses = np.concatenate([self.masses.reshape(-1, masses.shape[1]), masses])
-        self.errors = np.concatenate([self.errors.reshape(-1, masses.shape[1]), errors])
-        errors, axis = self.panel_errors(plan), self.panels[:, 0].astype(np.int64)
+    def take_panels(self, plan: Plan, brief: Brief, panels: Panels) -> None:
         # Panels and ranks share the allowance: neither is worth refining far beyond the other.
-        target = max(min(float(np.linalg.norm(errors)), USELESS) / 10, brief.precision, self.residual)
+        floor = max(brief.precision, self.residual)
+        target = max(min(float(np.linalg.norm(panels.relative_errors())), USELESS) / 10, floor)
         ranks = np.concatenate([[1], self.ranks(target), [1]])
-        cost = ORDER * (ranks[:-1] * ranks[1:])[axis]
-        spare = self.room(plan) - cost.sum()
-        lower, width = self.panels[:, 1], self.panels[:, 2] - self.panels[:, 1]
-        divisible = plan.problem.domain.divisible(lower, width, axis, inner=2**23)
-        floor = max(brief.precision, self.residual) / np.sqrt(len(errors))
-        chosen = queue.largest(
-            errors * (errors > max(floor, errors[divisible].max(initial=0) / 30)) * divisible, len(errors)
-        )
-        # A panel that is still rough after two halvings holds a kink or a singularity: close in faster.
-        parts = np.where(width[chosen] < 0.1, 4, 2)
-        chosen = chosen[np.cumsum((parts - 1) * cost[chosen] + parts * ORDER * len(self.lines)) <= spare]
-        if not len(chosen):
-            self.ask_cores(plan, target)
-            return
-        pieces = []
-        for (on, a, b), count in zip(self.panels[chosen], parts, strict=False):
-            ends = np.linspace(a, b, count + 1)
-            pieces.append(np.column_stack([np.full(count, on), ends[:-1], ends[1:]]))
-        self.panels, self.masses, self.errors = (
-            np.delete(x, chosen, axis=0) for x in (self.panels, self.masses, self.errors)
-        )
-        self.ask_panels(plan, np.concatenate(pieces))
-
-    def panel_errors(self, plan: Plan) -> Array:
-        """Each panel's error, relative to the integral along its line."""
-        axis, totals = self.panels[:, 0].astype(np.int64), np.full((plan.dim, self.masses.shape[1]), -1e300)
-        np.logaddexp.at(totals, axis, self.masses)
-        return np.exp(self.errors - totals[axis]).max(axis=1)
+        cost = ORDER * ranks[:-1] * ranks[1:]
+        spare = self.room(plan) - cost[panels.axis].sum()
+        finer = panels.refined(plan.problem.domain, floor, cost, ORDER * len(self.lines), spare)
+        if finer is None:
+            self.ask_cores(plan, panels.in_order(), target)
+        else:
+            self.ask_panels(plan, finer)
 
     def fibres(self, plan: Plan) -> list[tuple[Ints, Ints, Ints]]:
         """For each axis: the anchors for its heads, those for its tails, and the output that each tail stands for."""
@@ -165,8 +119,8 @@ class Crosser(Builder):
         tails = [np.divmod(columns, plan.outputs) for _, columns, _ in self.pivots]
         return [(head, *tail) for head, tail in zip(heads, [*tails, (zero, zero)], strict=True)]
 
-    def ask_cores(self, plan: Plan, target: float) -> None:
-        counts = np.bincount(self.panels[:, 0].astype(np.int64))
+    def ask_cores(self, plan: Plan, panels: Panels, target: float) -> None:
+        self.panels, counts = panels, np.bincount(panels.axis)
         while True:
             ranks = np.concatenate([[1], self.ranks(target), [1]])
             if ORDER * counts @ (ranks[:-1] * ranks[1:]) <= self.room(plan):
@@ -176,18 +130,16 @@ class Crosser(Builder):
         self.pivots = [
             (rows[:r], columns[:r], left[:r]) for (rows, columns, left), r in zip(self.pivots, ranks[1:], strict=False)
         ]
-        order = np.lexsort((self.panels[:, 1], self.panels[:, 0]))
-        self.panels, self.masses, self.errors = self.panels[order], self.masses[order], self.errors[order]
-        by_axis = np.split(self.positions(self.panels), np.cumsum(counts)[:-1])
+        by_axis = np.split(panels.positions(), np.cumsum(counts)[:-1])
         for axis, ((heads, tails, _), at) in enumerate(zip(self.fibres(plan), by_axis, strict=True)):
             self.splice(plan, "cores", heads[:, None], tails, np.array(axis), at[:, :, None, None])
 
-    def take_cores(self, plan: Plan, values: Scaled) -> None:
+    def take_cores(self, plan: Plan, brief: Brief, panels: Panels, values: Scaled) -> None:
         assert self.matrices is not None
         exponent = self.matrices.exponent
         data, edges, cores = values.at(exponent), [], []
         for axis, (heads, tails, outputs) in enumerate(self.fibres(plan)):
-            ends = np.append(self.panels[self.panels[:, 0] == axis, 1], 1.0)
+            ends = np.append(panels.lower[panels.axis == axis], 1.0)
             shape = (len(ends) - 1, ORDER, len(heads), len(tails))
             block, data = data[: np.prod(shape)].reshape(*shape, -1), data[np.prod(shape) :]
             if axis == plan.dim - 1:
@@ -199,15 +151,14 @@ class Crosser(Builder):
                 block = _divide(block.reshape(-1, len(tails)), cross).reshape(shape)
             edges.append(ends)
             cores.append(np.einsum("kq,pqab->pkab", polynomials.analysis(ORDER), block))
-        errors = self.panel_errors(plan)
-        unseen = float(errors[np.diff(self.panels[:, 1:])[:, 0] < 1e-3].sum())
+        errors = panels.relative_errors()
+        unseen = float(errors[panels.measure()[:, 0] < 1e-3].sum())
         with np.errstate(all="ignore"):
-            product = TensorTrain.of(edges, cores, exponent, unseen + 1e-14 * plan.dim)
+            product = TensorTrain.of(panels.warped, edges, cores, exponent, unseen + 1e-14 * plan.dim)
         if unseen < 1e-3 and np.isfinite(product.integral.data).all():  # Otherwise the integral may diverge.
             self.product = product
-        assert self.brief is not None
         left = np.linalg.norm([left[-1] for _, _, left in self.pivots])
-        self.exhausted = bool(max(left, np.linalg.norm(errors)) <= 2 * self.brief.precision)
+        self.exhausted = bool(max(left, np.linalg.norm(errors)) <= 2 * brief.precision)
 
     def design(self, plan: Plan) -> Design | None:
         return Design(self.brief.sampler, self.product) if self.product and self.brief else None

@@ -28,6 +28,7 @@ class Patcher(Builder):
     boxes: Ints  # The leaves that have coefficients, in the order of the rows below.
     coefficients: Array
     roughness: Array
+    singular: Array  # Whether one node's value dwarfed the others.
     exponent: Array
     asked: Ints
     n_steps: int = 0
@@ -43,6 +44,7 @@ class Patcher(Builder):
             boxes=none,
             coefficients=np.zeros((0, order**plan.dim, plan.outputs)),
             roughness=np.zeros((0, plan.dim, plan.outputs)),
+            singular=np.zeros(0, bool),
             exponent=np.full(plan.outputs, EMPTY),
             asked=none,
         )
@@ -85,7 +87,7 @@ class Patcher(Builder):
         return 1 / max(plan.dim - 1, 1)  # That of a jump.
 
     def isolate(self, plan: Plan, anchors: Array, room: int) -> None:
-        """Begin with boxes that are not much larger than the spread of the anchors in them, so that no peak slips by."""
+        """Begin with boxes not much larger than the spread of the anchors in them, so that no peak slips by."""
         node = np.zeros(len(anchors), np.int64)
         while True:
             node = self.partition.descend(anchors, node)
@@ -103,11 +105,12 @@ class Patcher(Builder):
 
     def record(self, plan: Plan, values: Scaled) -> None:
         exponent = np.maximum(self.exponent, values.exponent)
-        new = patches.fit(
-            patches.tame(values.at(exponent).reshape(len(self.asked), -1, plan.outputs)), self.order, plan.dim
-        )
+        raw = values.at(exponent).reshape(len(self.asked), -1, plan.outputs)
+        tamed = patches.tame(raw)
+        new = patches.fit(tamed, self.order, plan.dim)
         kept, shrink = self.partition.child[self.boxes] < 0, factor(self.exponent, exponent)
         self.boxes, self.exponent = np.concatenate([self.boxes[kept], self.asked]), exponent
+        self.singular = np.concatenate([self.singular[kept], (tamed != raw).any(axis=(1, 2))])
         self.coefficients = np.concatenate([self.coefficients[kept] * shrink, new])
         self.roughness = np.concatenate([self.roughness[kept] * shrink, patches.roughness(new, self.order, plan.dim)])
 
@@ -115,7 +118,11 @@ class Patcher(Builder):
         """Each box's error along each axis, relative to the whole integral of the magnitude."""
         volume = self.partition.volume[self.boxes]
         whole = volume @ (np.abs(self.coefficients[:, 0]) + self.roughness.sum(axis=1))
-        return volume[:, None] * (self.roughness / np.maximum(whole, 1e-300)).max(axis=2)
+        errors = (
+            self.roughness
+            + (self.singular[:, None] * np.abs(self.coefficients[:, 0]))[:, None] / self.roughness.shape[1]
+        )
+        return volume[:, None] * (errors / np.maximum(whole, 1e-300)).max(axis=2)
 
     def refine(self, plan: Plan, brief: Brief, room: int) -> None:
         partition, by_axis = self.partition, self.errors()
@@ -165,6 +172,7 @@ class Patcher(Builder):
         bias = volume[stuck] @ self.roughness[stuck].sum(axis=1)
         if (bias > 1e-4 * np.abs(parts).sum(axis=0)).any():  # Perhaps the integral diverges.
             return None
+        bias = bias + 0.05 * np.abs(parts[self.singular]).sum(axis=0)  # Samples fall short beside a singularity.
         surrogate = patches.Patches(
             self.partition, row, self.coefficients, self.order, Scaled(parts.sum(axis=0), self.exponent), bias
         )

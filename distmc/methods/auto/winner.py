@@ -55,10 +55,13 @@ class Winner(Stored):
         return estimate
 
     def surprised(self, plan: Plan, estimate: Estimate, wanted: float) -> bool:
-        """Whether it has met something that the training missed."""
+        """Whether to learn again, as when it has met something that the training missed."""
         forecast = self.pilot.error(estimate, self.replicates.tail.count) if self.pilot else math.inf
         few = plan.goal.tail_index(estimate) >= UNUSABLE and relative_spread(estimate) > max(8 * forecast, wanted, 1e-6)
-        return few or bool(estimate.doubts)
+        # It may also have been chosen for a looser tolerance than it now faces.
+        needed = plan.goal.evals_needed(estimate, self.replicates.tail.count)
+        slow = 100 * plan.spent < needed < math.inf and self.replicates.tail.count > plan.spent / 2
+        return few or slow or bool(estimate.doubts)
 
 
 def _disagree(a: Estimate, b: Estimate) -> bool:

@@ -33,7 +33,7 @@ class Workshop(Stored):
         if plan.dim in HIGH_ORDER and plan.outputs <= 256:
             builders.append(Patcher.of("high-order rule", HIGH_ORDER[plan.dim], plan))
             if plan.dim in (2, 3):
-                builders.append(Patcher.of("subdivision", 3, plan))
+                builders.append(Patcher.of("subdivision", 2, plan))
         return Workshop({builder.name: builder for builder in builders})
 
     @property
@@ -65,7 +65,7 @@ class Workshop(Stored):
         (before, worse), (now, better) = history[-3:][0], history[-1]
         rate = math.log(min(worse, 1e3) / better) / math.log(max(now / before, 1.2))
         # It must promise a clear win, since what it spends is lost to the leader.
-        return behind * (1 + max(free, 0) / now) ** -min(max(rate, builder.least_rate(plan)), 3) > 0.4
+        return behind * (1 + max(free, 0) / now) ** -min(max(rate, builder.least_rate(plan)), 3) > 0.6
 
     def record(self, errors: dict[str, float]) -> None:
         for name in self.building:

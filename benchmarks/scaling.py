@@ -1,0 +1,188 @@
+"""How busy the workers are kept: ideal time over wall time.
+
+python benchmarks/scaling.py sleeping     on a real Ray, with workers that sleep
+python benchmarks/scaling.py simulated    the real scheduler on a simulated clock
+python benchmarks/scaling.py checkpoints  the share of a run that goes on its checkpoint
+python benchmarks/scaling.py memory       the coordinator's peak memory
+"""
+
+import heapq
+import os
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import distmc
+from distmc.runtime import checkpoint, driver
+from distmc.runtime.executor import InProcess
+from distmc.runtime.scheduler import Scheduler
+
+DIM = 6
+
+
+def integrand(x):
+    """A correlated bump with a kink, so that no method is done early."""
+    s = x - 0.45
+    return np.exp(-4 * (s**2).sum(axis=-1) - 2 * np.abs(s.sum(axis=-1)))
+
+
+def cost(x):
+    """20 ms a point, and 400 ms at one point in 200."""
+    return np.where(x[..., 0] * 1e6 % 1 < 1 / 200, 0.4, 0.02).sum()
+
+
+def sleepy(x):
+    time.sleep(cost(x))
+    return integrand(x)
+
+
+def sleeping():
+    for workers in (16, 32):
+        with distmc.local_ray(workers):
+            distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=300 * workers, workers=workers)
+            for method in ("auto", "subdivision"):
+                for vectorized in (True, False):
+                    options = {"method": method, "rtol": 0, "max_evals": 2**15, "rng": 0, "vectorized": vectorized}
+                    costs = []
+                    distmc.integrate(
+                        lambda x, seen=costs: seen.append(cost(x)) or integrand(x), [0] * DIM, 1, **options
+                    )
+                    wall = distmc.integrate(sleepy, [0] * DIM, 1, workers=workers, **options).elapsed
+                    ideal = sum(costs) / workers
+                    print(
+                        f"{workers} workers  {method:12} {vectorized=!s:5}",
+                        f"{ideal:.1f} s of {wall:.1f} s: {ideal / wall:.1%}",
+                        flush=True,
+                    )
+
+
+def ray_costs():
+    """The coordinator's seconds for each task, and a task's round trip, on a real Ray."""
+    with distmc.local_ray(2):
+        import ray
+
+        from distmc.runtime import shipping
+        from distmc.runtime.ray_executor import RayExecutor
+        from distmc.runtime.tasks import Task
+
+        problem = distmc.problem.integrand.Problem(integrand, distmc.problem.domain.Box([0] * DIM, 1))
+        executor = RayExecutor("costs", [ray.put(shipping.pack(problem))], mock.Mock(workers=2, resources={}))
+        task, times = Task(problem.signature, (), ()), []
+        for flying in (200, 1, 200):
+            began, done = time.perf_counter(), 0
+            for ticket in range(2000):
+                executor.submit(ticket, task)
+                while ticket + 1 - done >= flying or (ticket == 1999 and done < 2000):
+                    done += len(executor.wait(1))
+            times.append((time.perf_counter() - began) / 2000)
+    return times[2], times[1]
+
+
+class Cluster(InProcess):
+    """Workers on a simulated clock. It also runs while the coordinator computes, at this machine's real speed."""
+
+    runs_ahead = True
+
+    def __init__(self, worker, workers, each_task, round_trip):
+        super().__init__(worker)
+        self.workers, self.each_task, self.round_trip = workers, each_task, round_trip
+        self.offset, self.ending, self.free = -time.perf_counter(), [], [0.0] * workers
+
+    def now(self):
+        return time.perf_counter() + self.offset
+
+    def capacity(self):
+        return self.workers
+
+    def slots(self):
+        return self.workers + self.workers // 2
+
+    def submit(self, ticket, task):
+        sent = self.now() + self.each_task
+        seconds = task.size * np.random.default_rng(ticket).uniform(0.9, 1.1)
+        end = max(sent + self.round_trip, self.free[0]) + seconds
+        heapq.heapreplace(self.free, end)
+        heapq.heappush(self.ending, (end, ticket, self.worker.execute(task)._replace(seconds=seconds)))
+        self.offset = sent - time.perf_counter()
+
+    def wait(self, timeout):
+        self.offset += min(max(self.ending[0][0] - self.now(), 0), max(timeout, 0.05))
+        now, ended = self.now(), []
+        while self.ending and self.ending[0][0] <= now:
+            ended.append(heapq.heappop(self.ending)[1:])
+        return ended
+
+
+def simulate(workers, costs, **options):
+    clusters = []
+
+    def cluster(worker):
+        clusters.append(Cluster(worker, workers, *costs))
+        return clusters[0]
+
+    def scheduler(run, executor):
+        return Scheduler(run, executor, executor.now)
+
+    with mock.patch.object(driver, "InProcess", cluster), mock.patch("distmc.runtime.coordinator.Scheduler", scheduler):
+        result = distmc.integrate(integrand, [0] * DIM, 1, rtol=0, rng=0, **options)
+    return result.n_evals / workers / clusters[0].now()
+
+
+def simulated():
+    costs = ray_costs()
+    print(f"measured: {1 / costs[0]:.0f} tasks a second at most, {1e3 * costs[1]:.1f} ms a round trip")
+    for workers in (100, 1000, 10_000):
+        for method in ("auto", "subdivision"):
+            shares = [simulate(workers, costs, method=method, max_evals=10**6, min_round=n) for n in (0, 32 * workers)]
+            print(
+                f"simulated, {workers:6} workers  {method:12} {shares[0]:.1%}; with min_round {shares[1]:.1%}",
+                flush=True,
+            )
+
+
+def checkpoints():
+    update, spent = checkpoint.Checkpoint.update, []
+
+    def timed(*args, **options):
+        began = time.perf_counter()
+        update(*args, **options)
+        spent.append(time.perf_counter() - began)
+
+    for method in ("auto", "subdivision"):
+        with tempfile.TemporaryDirectory() as folder, mock.patch.object(checkpoint.Checkpoint, "update", timed):
+            spent.clear()
+            path, options = Path(folder, "run.ckpt"), {"method": method, "rtol": 0, "max_evals": 1e11, "max_time": 40}
+            result = distmc.integrate(integrand, [0] * DIM, 1, checkpoint=path, rng=0, **options)
+            print(f"{method:12} {sum(spent) / result.elapsed:.2%} of the time, for {path.stat().st_size / 1e6:.1f} MB")
+
+
+def coordinator_peak():
+    for status in Path("/proc").glob("[0-9]*/cmdline"):
+        try:
+            if "CoordinatorActor" in status.read_text() and os.getsid(int(status.parent.name)) == os.getsid(0):
+                return int((status.parent / "status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+        except (OSError, IndexError):
+            continue
+    return 0
+
+
+def memory():
+    with distmc.local_ray(2):
+        for method in ("plain", "subdivision", "auto"):
+            for n in (10**7, 10**8):
+                peaks = []
+                options = {"method": method, "rtol": 0, "max_evals": n, "rng": 0, "workers": 2}
+                result = distmc.integrate(
+                    integrand, [0] * DIM, 1, progress=lambda _, seen=peaks: seen.append(coordinator_peak()), **options
+                )
+                print(f"{method:12} {n:.0e} evaluations  {result.regions.num_rows:6} regions  {max(peaks):.0f} MB")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", distmc.IntegrationWarning)
+    {"sleeping": sleeping, "simulated": simulated, "checkpoints": checkpoints, "memory": memory}[sys.argv[1]]()

@@ -1,0 +1,33 @@
+"""Functions that are built where they run."""
+
+from collections.abc import Callable
+from typing import Any
+
+from distmc import checks
+
+
+class Factory:
+    """A function that `make(*args, **kwargs)` builds on first use, once in each worker.
+
+    It is for a model that is costly to build or cannot be pickled: one that holds a file, a lock, a GPU or a C pointer.
+
+    >>> def make(power):
+    ...     return lambda x: x[:, 0] ** power
+    >>> round(distmc.integrate(distmc.Factory(make, 3), 0, 1).estimate, 2)
+    0.25
+    """
+
+    def __init__(self, make: Callable[..., Callable[..., Any]], /, *args: Any, **kwargs: Any) -> None:
+        checks.function("make", make)
+        self._make, self._args, self._kwargs = make, args, kwargs
+        self._built: Callable[..., Any] | None = None
+
+    def __call__(self, *args: Any) -> Any:
+        if self._built is None:
+            built = self._make(*self._args, **self._kwargs)
+            checks.function("what the factory returns", built)
+            self._built = built
+        return self._built(*args)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_built": None}

@@ -1,0 +1,179 @@
+"""Faults on a real Ray. Only processes that these tests started are ever signalled, by id."""
+
+import os
+import pickle
+import random
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from cases import CASES
+from support import bits
+
+import distmc
+
+
+def descendants(pid):
+    found = []
+    for file in Path(f"/proc/{pid}/task").glob("*/children"):
+        try:
+            children = [int(word) for word in file.read_text().split()]
+        except OSError:
+            continue
+        found += [later for child in children for later in (child, *descendants(child))]
+    return found
+
+
+def title(pid):
+    try:
+        return Path(f"/proc/{pid}/cmdline").read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def kill(pid, number=signal.SIGKILL):
+    try:
+        os.kill(pid, number)
+    except ProcessLookupError:
+        return False
+    return True
+
+
+def once(path):
+    """True for the first caller in any process."""
+    try:
+        path.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def slowed(seconds, before=lambda x: None):
+    def wrap(f):
+        def slow(x):
+            before(x)
+            time.sleep(seconds * len(x))
+            return f(x)
+
+        return slow
+
+    return wrap
+
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds its own processes in /proc")
+
+
+class TestWithinOneRay:
+    @pytest.fixture(autouse=True, scope="class")
+    def ray_running(self):
+        with distmc.local_ray(2):
+            yield
+
+    @pytest.mark.parametrize(("fault", "workers"), [("crash", 2), ("hang", 2), ("hang", 1)])
+    def test_a_crashed_or_hung_task_runs_again(self, fault, workers, tmp_path):
+        def misbehave(x):
+            if len(x) > 100 and once(tmp_path / "done"):
+                os._exit(1) if fault == "crash" else time.sleep(3600)
+
+        assert bits(CASES["subdivision"](slowed(0, misbehave), workers=workers)) == bits(CASES["subdivision"]())
+        assert (tmp_path / "done").exists()
+
+    def test_a_batch_that_always_kills_its_worker_is_named(self):
+        def deadly(x):
+            if len(x) > 1000:
+                os._exit(1)
+
+        with pytest.raises(distmc.RunError, match=r"of batch \d+ killed or lost its worker 8 times") as caught:
+            CASES["plain"](slowed(0, deadly), workers=1, max_evals=5200)
+        assert caught.value.result.status == "failed" and caught.value.result.n_evals > 1000
+
+    def test_a_killed_coordinator_starts_again(self):
+        killed = []
+
+        def assassin(progress):
+            if progress.n_evals > 8000 and not killed:
+                killed.extend(pid for pid in descendants(os.getpid()) if "CoordinatorActor" in title(pid) and kill(pid))
+
+        assert bits(CASES["auto"](slowed(2e-4), workers=2, progress=assassin)) == bits(CASES["auto"]())
+        assert killed
+
+    def test_a_request_that_no_node_meets_is_said_aloud(self):
+        with pytest.warns(UserWarning, match="no node has .*'licence'"):
+            assert CASES["plain"](workers=1, resources={"licence": 1}, max_time=1).status == "max_time"
+
+
+DRIVER = """
+import os, pickle, signal, sys
+sys.path.insert(0, sys.argv[1])
+from cases import CASES
+from support import bits
+from test_faults import slowed
+name, folder, workers, fatal_write = sys.argv[2], sys.argv[3], int(sys.argv[4]) or None, int(sys.argv[5])
+sync, syncs = os.fsync, []
+def fsync(descriptor):
+    syncs.append(descriptor)
+    if len(syncs) == 2 * fatal_write - 1:
+        os.ftruncate(descriptor, 100)
+        os.kill(os.getpid(), signal.SIGKILL)
+    sync(descriptor)
+os.fsync = fsync
+def say(progress):
+    print(progress.n_evals, flush=True)
+pace = slowed(float(sys.argv[6]))
+result = CASES[name](pace, workers=workers, checkpoint=f"{folder}/run.ckpt", checkpoint_every=0.05, progress=say)
+with open(f"{folder}/bits", "wb") as file:
+    pickle.dump(bits(result), file)
+"""
+
+
+def start(name, folder, workers, pace, fatal_write=0):
+    words = [sys.executable, "-Wignore", "-c", DRIVER, Path(__file__).parent, name, folder, workers, fatal_write, pace]
+    return subprocess.Popen(list(map(str, words)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
+
+
+def assert_gone(pids):
+    deadline = time.monotonic() + 60
+    while (left := [pid for pid in pids if title(pid)]) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert not [title(pid) for pid in left]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_a_checkpoint_and_no_process(number, tmp_path):
+    with start("plain", tmp_path, 2, 1e-3) as driver:
+        next(line for line in driver.stdout if line.strip().isdecimal() and int(line) > 1000)
+        pids = descendants(driver.pid)
+        driver.send_signal(number)
+        assert driver.wait(60) in (-number, 128 + number)
+    assert_gone(pids)
+    assert distmc.load(tmp_path / "run.ckpt").n_evals > 500
+
+
+@pytest.mark.parametrize(
+    "seed", [seed if seed < 2 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(100)]
+)
+def test_kills_at_random_moments_leave_the_bits_alone(seed, tmp_path):
+    """On Ray, kill a worker and the coordinator, then the driver. Continue, die inside a write, and continue again."""
+    rng, name = random.Random(seed), list(CASES)[7 * seed % len(CASES)]
+    expected = CASES[name]()
+    pace, victims = 2.5 / expected.n_evals, [*rng.sample(["ray::execute", "CoordinatorActor"], 2), "driver"]
+    moments = sorted(rng.uniform(0.02, 0.7) * expected.n_evals for _ in victims)
+    with start(name, tmp_path, 2, pace) as driver:
+        for line in driver.stdout:
+            if line.strip().isdecimal() and int(line) > moments[0]:
+                pids = descendants(driver.pid)
+                targets = [driver.pid] if victims[0] == "driver" else [pid for pid in pids if victims[0] in title(pid)]
+                if targets and kill(rng.choice(targets)):
+                    del victims[0], moments[0]
+                if not victims:
+                    break
+    print(f"{name}: spared {victims}")
+    with start(name, tmp_path, 0, pace / 4, fatal_write=rng.randint(1, 2)) as driver:
+        driver.communicate()
+    assert bits(CASES[name](checkpoint=tmp_path / "run.ckpt")) == bits(expected)
+    if driver.returncode == 0:
+        assert pickle.loads((tmp_path / "bits").read_bytes()) == bits(expected)
+    assert_gone(pids)
