@@ -53,6 +53,10 @@ class Pilot(Stored):
         return self.replicates.n * self.replicates.count
 
     @property
+    def finished(self) -> bool:
+        return self.replicates.last is not None
+
+    @property
     def estimate(self) -> Estimate:
         assert self.replicates.last is not None
         return self.replicates.last

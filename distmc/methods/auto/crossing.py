@@ -37,7 +37,11 @@ class Crosser(Builder):
     def step(self, plan: Plan, brief: Brief, values: Scaled | None) -> None:
         if values is None:
             self.product = None
-            self.ask_ranks(plan, brief, 3 if plan.dim > 40 else 6)
+            self.ask_ranks(
+                plan,
+                brief,
+                3 if plan.dim > 40 else 12 if plan.goal.spends_budget and self.room(plan) > 1000 * plan.dim else 6,
+            )
         elif self.stage == "ranks":
             self.take_ranks(plan, brief, values)
         elif self.panels is not None and self.stage == "panels":
@@ -46,7 +50,7 @@ class Crosser(Builder):
             self.take_cores(plan, brief, self.panels, values)
 
     def first_allowance(self, plan: Plan, worth: float) -> float:
-        return min(worth / 3, max(1000 * plan.dim, 8192))
+        return min(max(worth / 4, min(worth / 3, 2000)), max(1000 * plan.dim, 8192))
 
     def splice(self, plan: Plan, stage: str, left: Array, right: Array, axis: Array, at: Array) -> None:
         self.stage = stage

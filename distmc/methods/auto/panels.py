@@ -87,10 +87,12 @@ class Panels(Stored):
             domain.divisible(self.lower, width, self.axis, inner=2**23) & ~(warped & at_face & (width < 0.02))
         )
         chosen = queue.largest(
-            errors * (errors > max(precision / np.sqrt(len(errors)), errors.max() / 30)), len(errors)
+            errors * (errors > max(precision / np.sqrt(len(errors)), errors.max() / 1000)), len(errors)
         )
         # A panel that is still rough after a few halvings holds a kink or a singularity: close in faster.
-        parts = np.where((width[chosen] < 0.1) & ~warped[chosen], 4, 2)
+        # So do all panels while there is plenty to spare, since each step leaves workers idle.
+        plenty = (3 * cost[self.axis[chosen]] + 4 * trial).sum() < spare / 4 and precision < 1e-6
+        parts = np.where(((width[chosen] < 0.1) & ~warped[chosen]) | plenty, 4, 2)
         chosen = chosen[np.cumsum((parts - 1) * cost[self.axis[chosen]] + parts * trial) <= spare]
         if not len(chosen):
             return None

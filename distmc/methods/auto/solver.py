@@ -54,7 +54,10 @@ class AutoSolver(Solver):
     began: int = 0  # The evaluations before the last restart.
 
     def ask(self, plan: Plan) -> None:
-        if self.winner is None and not plan.pending:
+        # With a fixed budget, training goes on beside the builders' short steps, which keeps workers busy. With a
+        # tolerance it waits for them, as they may make it needless.
+        overlap = plan.goal.spends_budget and self.training is not None and not self.map_pilots()
+        if self.winner is None and (overlap or not plan.pending):
             if self.training is not None:
                 self.learn(plan, self.training)
             elif plan.max_evals < 900 or plan.remaining < 3 * self.look:
@@ -74,11 +77,16 @@ class AutoSolver(Solver):
         if isinstance(batch, basins.Valleys):
             self.start_training(plan, summary)
             return None
-        if isinstance(batch, Replicas):
-            self.running[batch.tag].tell(batch, *summary)
-        else:
+        if not isinstance(batch, Replicas):
             self.tell_builder(plan, batch.tag, summary)
-        if plan.pending:
+            return None
+        self.running[batch.tag].tell(batch, *summary)
+        if batch.tag in self.workshop.builders:
+            if self.running[batch.tag].finished:
+                self.scored[batch.tag] = self.running.pop(batch.tag)
+                self.workshop.record(batch.tag, self.errors(2**16))
+            return None
+        if not all(pilot.finished for pilot in self.map_pilots().values()):
             return None
         stage = "learning" if self.training else "exploring"
         if self.training is None:
@@ -94,6 +102,9 @@ class AutoSolver(Solver):
     def pilot(self, plan: Plan, name: str, design: Design, size: int, keep: int) -> None:
         self.n_pilots += 1
         self.running[name] = Pilot.start(plan, name, design, size, self.n_pilots, keep, self.log_scale)
+
+    def map_pilots(self) -> dict[str, Pilot]:
+        return {name: pilot for name, pilot in self.running.items() if name not in self.workshop.builders}
 
     def errors(self, n: float) -> dict[str, float]:
         """Each design's relative standard error, forecast for n points."""
@@ -170,35 +181,33 @@ class AutoSolver(Solver):
             if settled or spent > (0.1 if budget < 2**14 else 0.3) * budget or training.n_rounds > 30:
                 sampler = training.cautious(self.best_map(errors)) if self.peaked else Uniform(plan.dim)
                 brief = Brief(0, max(10 * self.wanted(plan), 1e-11), training.anchors, sampler)
-                free = min(0.6 * worth - spent - plan.pending, plan.remaining / 2)
+                free = min(0.6 * worth - spent - plan.pending, plan.remaining / 2) - self.workshop.promised
                 self.workshop.start(plan, errors, worth, free, brief)
         if not plan.pending:
             self.commit(plan, need)
 
     def tell_builder(self, plan: Plan, name: str, values: Scaled | None) -> None:
         builder = self.workshop.builders[name]
-        if builder.tell(plan, values) and (design := builder.design(plan)) is not None:
-            size = max(min(builder.spent // 6, 2**13), min(512, plan.max_evals // 32))
-            if size < plan.remaining // 4:
-                self.pilot(plan, name, design, size, 0)
+        if not builder.tell(plan, values):
+            return
+        size = max(min(builder.spent // 6, 2**13), min(512, plan.max_evals // 32))
+        if size < plan.remaining // 4 and (design := builder.design(plan)) is not None:
+            self.pilot(plan, name, design, size, 0)
+        else:
+            self.workshop.record(name, self.errors(2**16))
 
     def end_round(self, plan: Plan, training: Training) -> None:
-        finished, self.running = self.running, {}
-        maps = {name: pilot for name, pilot in finished.items() if name not in self.workshop.builders}
-        pool = contest.pool(list(maps.values())) if maps else None
-        if maps:
-            if not training.n_settled:  # Older scores were taken in ignorance of where the integrand lies.
-                self.scored = {name: pilot for name, pilot in self.scored.items() if name in self.workshop.builders}
-            self.reference = min(maps.values(), key=lambda p: p.unseen + relative_spread(p.estimate)).estimate
-            for name in maps.keys() & self.scored.keys():
-                maps[name].recall(self.scored[name], self.reference)
-        self.scored |= finished
-        errors = self.errors(2**16)
-        self.workshop.record(errors)
-        if pool is not None:
-            if training.n_settled:
-                training.drop_losers(errors, list(maps))
-            training.fit(plan, *pool)
+        maps = {name: self.running.pop(name) for name in self.map_pilots()}
+        pool = contest.pool(list(maps.values()))
+        if not training.n_settled:  # Older scores were taken in ignorance of where the integrand lies.
+            self.scored = {name: pilot for name, pilot in self.scored.items() if name in self.workshop.builders}
+        self.reference = min(maps.values(), key=lambda p: p.unseen + relative_spread(p.estimate)).estimate
+        for name in maps.keys() & self.scored.keys():
+            maps[name].recall(self.scored[name], self.reference)
+        self.scored |= maps
+        if training.n_settled:
+            training.drop_losers(self.errors(2**16), list(maps))
+        training.fit(plan, *pool)
 
     def commit(self, plan: Plan, need: float) -> None:
         if plan.remaining < 8:

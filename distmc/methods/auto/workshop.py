@@ -40,11 +40,15 @@ class Workshop(Stored):
     def spent(self) -> int:
         return sum(builder.spent for builder in self.builders.values())
 
+    @property
+    def promised(self) -> int:
+        return sum(self.builders[name].room_left for name in self.building)
+
     def start(self, plan: Plan, errors: dict[str, float], worth: float, free: float, brief: Brief) -> None:
         """Begin cycles that cost `free` at most, in a run that is expected to cost `worth`."""
         leader = min(errors.values())
-        live = [b for name, b in self.builders.items() if name not in self.retired and not b.exhausted]
-        for builder in sorted(live, key=lambda b: errors.get(b.name, math.inf)):
+        live = [b for name, b in self.builders.items() if name not in self.retired + self.building and not b.exhausted]
+        for builder in sorted(live, key=lambda b: (errors.get(b.name, math.inf), isinstance(b, Crosser))):
             if self.hopeless(plan, builder, errors.get(builder.name, math.inf) / max(leader, 1e-300), free):
                 self.retired.append(builder.name)
                 continue
@@ -67,11 +71,11 @@ class Workshop(Stored):
         # It must promise a clear win, since what it spends is lost to the leader.
         return behind * (1 + max(free, 0) / now) ** -min(max(rate, builder.least_rate(plan)), 3) > 0.6
 
-    def record(self, errors: dict[str, float]) -> None:
-        for name in self.building:
-            error = max(errors.get(name, math.inf), 1e-300)
-            self.progress.setdefault(name, []).append((self.builders[name].spent, min(error, 1e300)))
-        self.building = []
+    def record(self, name: str, errors: dict[str, float]) -> None:
+        """End a builder's cycle."""
+        error = min(max(errors.get(name, math.inf), 1e-300), 1e300)
+        self.progress.setdefault(name, []).append((self.builders[name].spent, error))
+        self.building.remove(name)
 
 
 def anchors(u: Array, log_w: Array, log_size: Array, rng: np.random.Generator) -> Array:
