@@ -1,7 +1,7 @@
 """Adaptive Monte Carlo integration, with the same bits on one core or a Ray cluster."""
 
 from distmc._version import __version__
-from distmc.api import integrate
+from distmc.api import discrete_sum, expect, integrate, mean
 from distmc.errors import InputError, IntegrationWarning, RunError
 from distmc.methods.miser import Miser
 from distmc.methods.plain import Plain
@@ -12,11 +12,18 @@ from distmc.methods.vegas import Vegas
 from distmc.options import Progress
 from distmc.problem.factory import Factory
 from distmc.problem.program import Program
+from distmc.problem.techniques import Antithetic, Binned, Conditioning, Controls, Difference, Sensitivity
+from distmc.rejection import Rejection
 from distmc.results.result import Result, load
 from distmc.runtime.session import local_ray
 
 __all__ = [
     "QMC",
+    "Antithetic",
+    "Binned",
+    "Conditioning",
+    "Controls",
+    "Difference",
     "Factory",
     "InputError",
     "IntegrationWarning",
@@ -24,13 +31,18 @@ __all__ = [
     "Plain",
     "Program",
     "Progress",
+    "Rejection",
     "Result",
     "RunError",
+    "Sensitivity",
     "Stratified",
     "Subdivision",
     "Vegas",
     "__version__",
+    "discrete_sum",
+    "expect",
     "integrate",
     "load",
     "local_ray",
+    "mean",
 ]

@@ -1,15 +1,23 @@
-"""The entry point for integrals over a box."""
+"""The entry points for integrals, means, expectations and sums. The run options mean the same in all."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from distmc.files import PathLike
 from distmc.methods.base import Method
+from distmc.methods.enumeration import Enumeration
+from distmc.methods.plain import Plain
 from distmc.methods.table import METHODS, resolve
 from distmc.options import Options, ProgressOption, Seed
+from distmc.problem.distributions import Distributions
 from distmc.problem.domain import Box
+from distmc.problem.grid import Grid
+from distmc.problem.integrand import Problem
+from distmc.problem.probe import MOST_POINTS
+from distmc.problem.sampler import SamplerProblem, Seeds
+from distmc.problem.techniques import Technique
 from distmc.results.result import Result
 from distmc.runtime.driver import solve
 from distmc.runtime.job import Job
@@ -24,6 +32,7 @@ def integrate(
     args: tuple[Any, ...] = (),
     vectorized: bool = True,
     log: bool = False,
+    variance_reduction: Sequence[Technique] | None = None,
     rtol: float = 1e-3,
     atol: float = 0.0,
     confidence: float = 0.95,
@@ -51,6 +60,7 @@ def integrate(
         args: Further arguments of f.
         vectorized: If False, f takes one point of shape (d,).
         log: f returns ln f, and the estimate and its errors describe ln I. `rtol` still applies to I.
+        variance_reduction: Techniques such as `Antithetic()` and `Controls(...)`. They run on plain sampling.
         rtol, atol: Stop when `error <= atol + rtol * abs(estimate)` for every output. If both are 0, spend the budget.
         confidence: The probability that `error` stands for.
         value_range: Bounds `(low, high)` that f's values never leave. Giving them asks for a proved result.
@@ -77,4 +87,134 @@ def integrate(
     ('converged', 3.1)
     """
     options = Options.of(locals())
-    return solve(Job.of(f, Box(a, b), resolve(method, METHODS), options, args, vectorized, log), options.progress)
+    problem = Problem(f, Box(a, b), args, vectorized, log)
+    return solve(Job.of(problem, resolve(method, METHODS), options, variance_reduction), progress)
+
+
+def mean(
+    sampler: Callable[..., Any],
+    *,
+    args: tuple[Any, ...] = (),
+    log: bool = False,
+    batch_size: int | None = None,
+    variance_reduction: Sequence[Technique] | None = None,
+    rtol: float = 1e-3,
+    atol: float = 0.0,
+    confidence: float = 0.95,
+    value_range: tuple[float, float] | None = None,
+    stop: str | None = None,
+    nonfinite: str = "raise",
+    max_evals: float = 10**8,
+    max_time: float | None = None,
+    min_round: int = 0,
+    rng: Seed = None,
+    workers: int | None = None,
+    address: str | None = None,
+    resources: Mapping[str, float] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    force_resume: bool = False,
+    progress: ProgressOption = None,
+) -> Result:
+    """The mean of a stream of independent draws. The other options are those of `integrate`.
+
+    Args:
+        sampler: `sampler(rng, n, *args)` returns (n,) or (n, ...) draws, with all its randomness from `rng`.
+        batch_size: The n of each call, which is also the least that a task can hold. By default 256, growing with the
+            run. For a costly simulator, choose one that takes some seconds. Like the seed, it changes the bits.
+
+    >>> result = distmc.mean(lambda rng, n: rng.beta(2, 5, n), value_range=(0, 1), rtol=0.01, rng=1)
+    >>> result.guaranteed, result.stop, round(result.estimate, 1)
+    (True, 'bernstein', 0.3)
+    """
+    options = Options.of(locals())
+    problem = SamplerProblem(sampler, Seeds(), args, log=log, name="sampler")
+    return solve(Job.of(problem, Plain(batch_size=batch_size), options, variance_reduction), progress)
+
+
+def expect(
+    h: Callable[..., Any],
+    distribution: Any,
+    *,
+    proposal: Any = None,
+    method: str | Method = "auto",
+    args: tuple[Any, ...] = (),
+    vectorized: bool = True,
+    log: bool = False,
+    variance_reduction: Sequence[Technique] | None = None,
+    rtol: float = 1e-3,
+    atol: float = 0.0,
+    confidence: float = 0.95,
+    value_range: tuple[float, float] | None = None,
+    stop: str | None = None,
+    nonfinite: str = "raise",
+    max_evals: float = 10**8,
+    max_time: float | None = None,
+    min_round: int = 0,
+    rng: Seed = None,
+    workers: int | None = None,
+    address: str | None = None,
+    resources: Mapping[str, float] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    force_resume: bool = False,
+    progress: ProgressOption = None,
+) -> Result:
+    """The expectation of h(X). The other options are those of `integrate`.
+
+    Args:
+        h: Maps an (n, d) array to (n,) or (n, ...) values. With one variable, d is 1.
+        distribution: A distribution of `scipy.stats` (frozen or new-style, continuous or discrete, or a multivariate
+            normal), or a list of independent ones. Array parameters give one variable each.
+        proposal: Distributions of the same variables to draw from instead. They must reach wherever h is not 0.
+
+    >>> tail = distmc.expect(lambda x: x[:, 0] > 6, stats.norm(), proposal=stats.norm(6), rng=1)
+    >>> f"{tail.estimate:.1e}"
+    '9.9e-10'
+    """
+    options = Options.of(locals())
+    problem = Problem(h, Distributions(distribution, proposal), args, vectorized, log, name="h")
+    return solve(Job.of(problem, resolve(method, METHODS), options, variance_reduction), progress)
+
+
+def discrete_sum(
+    w: Callable[..., Any],
+    shape: int | Sequence[int],
+    *,
+    method: str | Method = "auto",
+    args: tuple[Any, ...] = (),
+    vectorized: bool = True,
+    log: bool = False,
+    rtol: float = 1e-3,
+    atol: float = 0.0,
+    confidence: float = 0.95,
+    value_range: tuple[float, float] | None = None,
+    stop: str | None = None,
+    nonfinite: str = "raise",
+    max_evals: float = 10**8,
+    max_time: float | None = None,
+    min_round: int = 0,
+    rng: Seed = None,
+    workers: int | None = None,
+    address: str | None = None,
+    resources: Mapping[str, float] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    force_resume: bool = False,
+    progress: ProgressOption = None,
+) -> Result:
+    """The sum of w over an integer grid. The other options are those of `integrate`.
+
+    With `method="auto"` it is exact if `max_evals` covers the cells and 16 trial points, and sampled otherwise.
+
+    Args:
+        w: Maps an (n, d) array of int64 indices, counted from 0, to (n,) or (n, ...) values.
+        shape: The length of each axis, up to 2**44. Their product may be of any size.
+
+    >>> distmc.discrete_sum(lambda k: k[:, 0] + 1, [100]).estimate
+    5050.0
+    """
+    options, chosen = Options.of(locals()), resolve(method, METHODS)
+    grid = Grid(shape, options.max_evals - MOST_POINTS if chosen.name == "auto" else 0)
+    problem = Problem(w, grid, args, vectorized, log, name="w")
+    return solve(Job.of(problem, Enumeration(shape=grid.shape) if grid.enumerated else chosen, options), progress)

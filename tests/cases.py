@@ -1,6 +1,7 @@
 """One job for each method, rule and kind of value. Tests of the runtime run them all."""
 
 import numpy as np
+from scipy import stats
 
 import distmc
 from distmc.methods.table import METHODS
@@ -20,9 +21,13 @@ def waves(x):
     return np.exp(1j * (x @ SLOPE))[:, None] * x[:, :2]
 
 
-def integral(f=bump, dim=3, **options):
+def job(entry_point, f, *where, **options):
     defaults = {"rtol": 0, "max_evals": 20_000, "rng": 11} | options
-    return lambda wrap=lambda f: f, **run: distmc.integrate(wrap(f), [0] * dim, 1, **defaults | run)
+    return lambda wrap=lambda f: f, **run: entry_point(wrap(f), *where, **defaults | run)
+
+
+def integral(f=bump, dim=3, **options):
+    return job(distmc.integrate, f, [0] * dim, 1, **options)
 
 
 PROVED = {"value_range": (0, 1), "rtol": 0.03, "max_evals": 10**6}
@@ -41,4 +46,23 @@ CASES = {
         for method in ("plain", "stratified", "subdivision")
         for stop in ("gbas", "dklr")
     },
+    "auto-cheapest": integral(**PROVED | {"rtol": 5e-3}),
+    "auto-hoeffding": integral(stop="hoeffding", **PROVED | {"rtol": 0.1}),
+    "mean-bernstein": job(distmc.mean, lambda rng, n: rng.beta(2, 5, (n, 2)), **PROVED | {"rtol": 0.01}),
+    "mean-reduced": job(
+        distmc.mean,
+        lambda rng, n: np.exp(rng.normal(size=n)),
+        variance_reduction=[distmc.Antithetic(), distmc.Controls(lambda rng, n: rng.normal(size=n) ** 2, 1)],
+    ),
+    "reduced": integral(
+        variance_reduction=[distmc.Binned(), distmc.Antithetic(), distmc.Controls(lambda x: x**2, [1 / 3] * 3)]
+    ),
+    "expect": job(
+        distmc.expect,
+        bump,
+        [stats.norm(), stats.poisson(2), stats.expon()],
+        proposal=[stats.norm(0.4), stats.poisson(1), stats.expon()],
+    ),
+    "sum-exact": job(distmc.discrete_sum, lambda k: bump(k / 70), [70] * 3, max_evals=10**6),
+    "sum-sampled": job(distmc.discrete_sum, lambda k: bump(k / 1e7), [10**7] * 3),
 }

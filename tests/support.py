@@ -33,8 +33,8 @@ def assert_holds(result, exact):
     assert np.all(np.abs(result.estimate - exact) <= widen * result.error + 1e-13 * np.abs(exact)), result
 
 
-def assert_rate_at_most(count, trials, rate):
-    assert stats.binomtest(int(count), trials, rate, alternative="greater").pvalue > FALSE_ALARM, (count, trials)
+def assert_rate_at_most(count, trials, rate, false_alarm=FALSE_ALARM):
+    assert stats.binomtest(int(count), trials, rate, alternative="greater").pvalue > false_alarm, (count, trials)
 
 
 def assert_unbiased(estimates, exact):
@@ -50,9 +50,9 @@ class Counted:
     def __init__(self, f):
         self.f, self.n = f, 0
 
-    def __call__(self, x):
-        self.n += len(x)
-        return self.f(x)
+    def __call__(self, x, *rest):
+        self.n += rest[0] if isinstance(x, np.random.Generator) else len(x)
+        return self.f(x, *rest)
 
 
 class Unruly(InProcess):

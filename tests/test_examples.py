@@ -23,3 +23,20 @@ def test_huber():
         assert results[stop].guaranteed
         assert results[stop].details["rule_draws"] == pytest.approx(draws, rel=0.25)
         assert_holds(results[stop], 2.341503252)
+
+
+def test_failure_probability():
+    module = example("failure_probability")
+    assert_holds(module.main(), module.EXACT)
+
+
+def test_option():
+    module = example("option")
+    for result, exact in zip(module.main(), module.EXACT, strict=True):
+        assert_holds(result, exact)
+
+
+def test_ising():
+    module = example("ising")
+    for result, case in zip(module.main(), module.CASES, strict=True):
+        assert_holds(result, module.by_transfer_matrix(*case))

@@ -53,10 +53,10 @@ def once(path):
 
 def slowed(seconds, before=lambda x: None):
     def wrap(f):
-        def slow(x):
+        def slow(x, *n):
             before(x)
-            time.sleep(seconds * len(x))
-            return f(x)
+            time.sleep(seconds * (n[0] if n else len(x)))
+            return f(x, *n)
 
         return slow
 

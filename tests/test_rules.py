@@ -71,7 +71,7 @@ def test_the_interval_is_relative_to_the_true_value(stop):
     assert r.error == pytest.approx(r.interval[1] - r.estimate)
 
 
-@pytest.mark.parametrize("stop", ["gbas", "dklr"])
+@pytest.mark.parametrize("stop", ["gbas", "dklr", "hoeffding"])
 def test_a_budget_that_runs_out_proves_nothing(stop):
     with pytest.warns(distmc.IntegrationWarning, match="had not finished"):
         r = distmc.integrate(lambda x: x[:, 0], 0, 1, value_range=(0, 1), stop=stop, max_evals=50_000, rng=0)

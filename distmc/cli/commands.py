@@ -9,7 +9,7 @@ import click
 import distmc
 from distmc.cli import demo as example
 from distmc.cli import flags, reporting
-from distmc.cli.loading import take_function
+from distmc.cli.loading import load_object, take_function
 from distmc.cli.numbers import COUNT, NUMBERS
 from distmc.errors import InputError
 from distmc.methods.table import METHODS
@@ -53,6 +53,23 @@ def integrate(
     def job() -> distmc.Result:
         a, b = _corners(lower, upper, dim)
         return distmc.integrate(take_function(rest), a, b, **flags.given(rest))
+
+    reporting.run(job, out, as_json)
+
+
+@main.command()
+@click.argument("sampler", metavar="FILE.py:NAME")
+@click.option("--factory", is_flag=True, help="NAME builds the sampler, once in each worker.")
+@click.option("--batch-size", type=COUNT, help="The draws in one call.  [default: 256, growing]")
+@click.option("--log", is_flag=True, help="The draws are logarithms, and so is the result.")
+@flags.proof
+@flags.run
+def mean(sampler: str, factory: bool, out: Path | None, as_json: bool, **rest: Any) -> None:
+    """Average the draws of sampler(rng, n), by default to a relative error of 1e-3."""
+
+    def job() -> distmc.Result:
+        loaded = load_object(sampler)
+        return distmc.mean(distmc.Factory(loaded) if factory else loaded, **flags.given(rest))
 
     reporting.run(job, out, as_json)
 

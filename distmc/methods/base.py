@@ -215,6 +215,10 @@ class Method(Stored):
     def start(self, plan: Plan) -> Solver:
         raise NotImplementedError
 
+    def learner(self, plan: Plan) -> Solver:
+        """A solver whose `proposals` are what is wanted of it."""
+        return self.start(plan)
+
 
 def floor_pow2(n: float) -> int:
     return 1 << max(int(n), 1).bit_length() - 1

@@ -23,10 +23,11 @@ class Draws(RangeBatch):
     sampler: Sampler
     keep: bool = False  # Return the weighted values too.
     thin: tuple[float, float] | None = None  # Turn each value into one end of this range, keeping its mean.
+    every: int | None = None  # The size of a batch, if the user has fixed it.
 
     def split(self, block: int) -> tuple[Self, Self | None]:
         # Batches grow with the run, so that the unused tail of the last one is a small part of it.
-        return self.cut(self.start + min(max(floor_pow2(self.start / 4), 256), block))
+        return self.cut(self.start + (self.every or min(max(floor_pow2(self.start / 4), 256), block)))
 
     def points(self) -> Points:
         return self.sampler.draw(self.stream.uniform(self.size, self.sampler.inputs, self.start))

@@ -1,13 +1,17 @@
 """The sample mean, and hit-or-miss."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
+
+from distmc import checks
 from distmc.errors import InputError
-from distmc.methods.base import Batch, Method, Plan, Solver
+from distmc.methods.base import Batch, Method, Plan, Proposal, Solver
 from distmc.methods.draws import Draws, RunningMean
 from distmc.problem.integrand import Problem
 from distmc.sampling.samplers import Uniform
+from distmc.sampling.scaled import Scaled
 from distmc.stopping.estimate import Estimate
 
 
@@ -18,6 +22,7 @@ class Plain(Method):
     Args:
         hit_or_miss: Count the points of a box of height `value_range` that fall under f, instead of averaging f.
             This never lowers the error.
+        batch_size: The points between two looks at the stopping rule. By default 256, growing with the run.
 
     >>> result = distmc.integrate(lambda x: x[:, 0], 0, 1, method=distmc.Plain(), rtol=0.01, rng=1)
     >>> round(result.estimate, 1)
@@ -27,6 +32,11 @@ class Plain(Method):
     name: ClassVar[str] = "plain"
     proves: ClassVar[bool] = True
     hit_or_miss: bool = False
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.batch_size is not None:
+            object.__setattr__(self, "batch_size", checks.whole("batch_size", self.batch_size, most=2**24))
 
     def check(self, problem: Problem, max_evals: int) -> None:
         if self.hit_or_miss and problem.value_range is None:
@@ -34,21 +44,28 @@ class Plain(Method):
         super().check(problem, max_evals)
 
     def start(self, plan: Plan) -> Solver:
-        return PlainSolver(RunningMean.empty(plan.outputs), plan.problem.value_range if self.hit_or_miss else None)
+        thin, stream = plan.problem.value_range if self.hit_or_miss else None, plan.stream.child("plain")
+        draws = Draws(start=0, stop=0, stream=stream, sampler=Uniform(plan.dim), thin=thin, every=self.batch_size)
+        return PlainSolver(RunningMean.empty(plan.outputs), draws)
 
 
 @dataclass
 class PlainSolver(Solver):
     mean: RunningMean
-    thin: tuple[float, float] | None
+    draws: Draws
     asked: int = 0
 
     def ask(self, plan: Plan) -> None:
         if n := plan.remaining:
-            stream, start = plan.stream.child("plain"), self.asked
-            plan.add(Draws(start=start, stop=start + n, stream=stream, sampler=Uniform(plan.dim), thin=self.thin))
+            plan.add(replace(self.draws, start=self.asked, stop=self.asked + n))
             self.asked += n
 
     def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
         moments, tail, _ = summary
         return self.mean.add(moments, tail, last=not plan.pending)
+
+    def proposals(self, plan: Plan) -> list[Proposal]:
+        moments = self.mean.moments
+        rms = Scaled(np.sqrt(moments.variance[0] + moments.mean[0] ** 2), moments.exponent)
+        top = moments.exponent.max(keepdims=True)
+        return [Proposal(self.draws.sampler, 1.0, Scaled(rms.at(top).max(keepdims=True), top))]

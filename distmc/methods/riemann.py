@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distmc.methods.base import Batch, Method, Plan, RangeBatch, Solver
+from distmc.methods.base import Batch, Method, Plan, Solver
+from distmc.methods.enumeration import Cells
 from distmc.problem.integrand import Problem
 from distmc.sampling.moments import Moments, summarise
 from distmc.sampling.samplers import Points
@@ -37,14 +38,7 @@ class Riemann(Method):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Midpoints(RangeBatch):
-    dim: int
-    cells: int
-
-    def points(self) -> Points:
-        index = np.unravel_index(np.arange(self.start, self.stop), (self.cells,) * self.dim)
-        return Points((np.array(index).T + 0.5) / self.cells)
-
+class Midpoints(Cells):
     def reduce(self, points: Points, values: Values) -> tuple[Moments, Tail]:
         return summarise(values.scaled())
 
@@ -70,7 +64,7 @@ class RiemannSolver(Solver):
             cells = most
         if self.cells < cells and cells**plan.dim <= plan.remaining:
             self.cells = cells
-            plan.add(Midpoints(start=0, stop=cells**plan.dim, dim=plan.dim, cells=cells))
+            plan.add(Midpoints(start=0, stop=cells**plan.dim, shape=(cells,) * plan.dim))
 
     def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
         self.moments.absorb(summary[0])

@@ -46,6 +46,10 @@ class Domain:
         """Which boxes are so narrow that rounding shapes the integrand in them."""
         return self.floats(lower, width).min(axis=1) <= FEWEST_FLOATS
 
+    def unreached(self) -> Array:
+        """Some points that count towards the answer but are never drawn. The function must be 0 there."""
+        return np.zeros((0, self.dim))
+
     def without_code(self) -> "Domain":
         """A stand-in that holds none of the user's functions, and so need not `map`."""
         return self

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,7 +42,7 @@ def show(point: Array) -> str:
 def _by_row(x: Array) -> Array:
     if x.flags.c_contiguous or x.shape[1] > 32:
         return np.ascontiguousarray(x)
-    rows = np.empty(x.shape)
+    rows = np.empty(x.shape, x.dtype)
     for axis in range(x.shape[1]):  # Several times faster than NumPy's own copy, which loops along the short side.
         rows[:, axis] = x[:, axis]
     return rows
@@ -102,9 +102,12 @@ class Problem:
     def _where(self, u: Array) -> str:
         return f"x = {show(self.domain.map(u)[0][0])}"
 
+    def threaded(self) -> AbstractContextManager[Any]:
+        return pools().limit(limits=self.threads) if self.threads > 1 else nullcontext()
+
     def call(self, x: Array) -> Array:
         """The function's answer as an array of float64 or complex128, of whatever shape it has."""
-        with pools().limit(limits=self.threads) if self.threads > 1 else nullcontext():
+        with self.threaded():
             return self.numbers(self.f(x, *self.args)) if self.vectorized else self.call_pointwise(x)
 
     def call_pointwise(self, x: Array) -> Array:

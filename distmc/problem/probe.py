@@ -16,7 +16,13 @@ def probe(problem: Problem) -> tuple[Signature, int]:
     """The function's signature, and the number of points that finding it took."""
     prober = _Prober(problem)
     signature = prober.vectorized() if problem.vectorized else prober.pointwise()
-    return check_signature(problem, signature), prober.n_evals
+    if len(x := problem.domain.unreached()[:4]):
+        values = np.reshape(problem.call(x.copy()) * np.ones(1), (-1, signature.outputs))
+        if (counts := (values != (-np.inf if problem.log else 0)).any(axis=1)).any():
+            raise InputError(
+                f"the proposal never reaches x = {show(x[counts.argmax()])}, where {problem.name} is not 0"
+            )
+    return check_signature(problem, signature), prober.n_evals + len(x)
 
 
 def check_signature(problem: Problem, signature: Signature) -> Signature:

@@ -76,7 +76,7 @@ class Result:
         storage.write(self.to_arrow(), files.as_path("path", path))
 
     def _lines(self) -> list[tuple[str, str]]:
-        kind = f"proved by {self.stop}" if self.guaranteed else "estimated"
+        kind = "exact" if self.method == "exact" else f"proved by {self.stop}" if self.guaranteed else "estimated"
         level = f"{100 * self.confidence:g}%, {kind}"
         label = "ln estimate" if self.log else "estimate"
         if np.ndim(self.estimate):

@@ -30,6 +30,8 @@ def _flat_figures(plan: Plan, estimate: Estimate) -> tuple[Array, Array, Array, 
     centre = value(plan, scaled)
     with np.errstate(invalid="ignore"):
         if estimate.bounds is not None:
+            if estimate.stage == "exact":
+                return centre, np.zeros(len(centre)), centre, centre
             low, high = np.sort([value(plan, Scaled(end, estimate.exponent)) for end in estimate.bounds], axis=0)
             return centre, np.fmax(centre - low, high - centre), low, high
         error = spread(plan, plan.goal.error(estimate), scaled)

@@ -1,6 +1,6 @@
 """A whole request, checked before anything runs."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +10,14 @@ from distmc import checks
 from distmc.errors import InputError
 from distmc.methods import proved
 from distmc.methods.base import Method, Plan, Solver
+from distmc.methods.enumeration import Enumeration
+from distmc.methods.plain import Plain
+from distmc.methods.reduction import Reduction
 from distmc.options import Options
-from distmc.problem.domain import Domain
 from distmc.problem.integrand import Problem
 from distmc.problem.program import Program
+from distmc.problem.sampler import SamplerProblem
+from distmc.problem.techniques import Binned, Combined, Technique
 from distmc.sampling.scaled import Scaled
 from distmc.stopping import rules
 from distmc.stopping.student import Goal
@@ -23,50 +27,53 @@ from distmc.stopping.student import Goal
 class Job:
     problem: Problem
     method: Method
-    rule: str
+    rules: tuple[str, ...]  # The proved rules to choose from. None means Student's.
     options: Options
 
     @staticmethod
-    def of(
-        f: Callable[..., Any],
-        domain: Domain,
-        method: Method,
-        options: Options,
-        args: Any = (),
-        vectorized: bool = True,
-        log: bool = False,
-        name: str = "f",
-    ) -> "Job":
-        checks.function(name, f)
-        args = args if isinstance(args, tuple) else (args,)
-        span, zero = options.value_range, options.nonfinite == "zero"
+    def of(problem: Problem, method: Method, options: Options, techniques: Sequence[Technique] | None = None) -> "Job":
+        checks.function(problem.name, problem.f)
+        span, domain = options.value_range, problem.domain
         if span and domain.has_jacobian:
             raise InputError(
-                "value_range needs a finite box: an infinite limit makes the weighted values unbounded. "
+                "value_range needs a finite box and no proposal, or the weighted values would have no bound. "
                 "Change variables to a finite box, and bound the integrand there"
             )
-        if log and domain.volume.data[0] < 0:
+        if problem.log and domain.volume.data[0] < 0:
             raise InputError("with log=True the integral must not be negative, but the limits are reversed")
-        rule = rules.choose(options.stop, options.rtol, options.atol, None if span is None else not log and span[0] < 0)
-        if rule != "student" and not method.proves:
+        allowed = rules.candidates(
+            options.stop, options.rtol, options.atol, None if span is None else not problem.log and span[0] < 0
+        )
+        problem = replace(
+            problem,
+            args=problem.args if isinstance(problem.args, tuple) else (problem.args,),
+            value_range=span,
+            zero_nonfinite=options.nonfinite == "zero",
+            threads=max(int(options.resources.get("CPU", 1)), 1),
+            call_seconds=problem.f.call_seconds if isinstance(problem.f, Program) else problem.call_seconds,
+            witnessed=options.checkpoint is not None,
+        )
+        if techniques is not None and techniques != []:
+            problem, method = _reducing(problem, method, techniques)
+        if isinstance(method, Enumeration):
+            allowed = ()
+        if allowed and not method.proves:
             raise InputError(
                 f"{method.name} cannot give a proved result, since its points are not independent draws. "
                 'Choose another method, or stop="student"'
             )
-        problem = Problem(f, domain, args, bool(vectorized), bool(log), span, zero, name)
-        problem = replace(
-            problem, threads=max(int(options.resources.get("CPU", 1)), 1), witnessed=bool(options.checkpoint)
-        )
-        if isinstance(f, Program):
-            problem = replace(problem, call_seconds=f.call_seconds)
         method.check(problem, options.max_evals)
-        return Job(problem, method, rule, replace(options, progress=None))
+        return Job(problem, method, allowed, replace(options, progress=None))
+
+    @property
+    def stop(self) -> str:
+        return self.options.stop or "cheapest" if self.rules else "student"
 
     def identity(self) -> dict[str, Any]:
         """What must not change between a checkpoint and the run that continues it, besides the function's values."""
         problem, method = self.problem, {"method": self.method.name, "method_options": self.method.describe()}
         facts = {
-            "stop": self.rule,
+            "stop": self.stop,
             "log": problem.log,
             "value_range": problem.value_range,
             "seed": str(self.options.rng),
@@ -82,4 +89,16 @@ class Job:
         return Goal(options.rtol, atol, options.confidence)
 
     def start(self, plan: Plan) -> Solver:
-        return self.method.start(plan) if self.rule == "student" else proved.start(self.method, self.rule, plan)
+        return proved.start(self.method, self.rules, plan) if self.rules else self.method.start(plan)
+
+
+def _reducing(problem: Problem, method: Method, techniques: Sequence[Technique]) -> tuple[Problem, Method]:
+    combined = Combined(problem.f, techniques, len(problem.args))
+    if method.name not in ("auto", "plain"):
+        raise InputError(f'variance_reduction works on independent points, so with method="plain", not {method.name}')
+    if problem.log or problem.value_range:
+        raise InputError("variance_reduction goes with neither log=True nor value_range")
+    if isinstance(problem, SamplerProblem) and Binned in combined.chosen:
+        raise InputError("Binned needs axes, which a sampler lacks: use expect or integrate")
+    batch_size = method.batch_size if isinstance(method, Plain) else None
+    return replace(problem, f=combined), Reduction.of(combined, problem.domain.dim, batch_size)

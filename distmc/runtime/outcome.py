@@ -23,6 +23,7 @@ def conclude(run: Run, status: str) -> Result:
     job, plan, state = run.job, run.plan, run.state
     unknown = np.full(plan.outputs, np.nan)
     estimate = state.estimate or Estimate(unknown, unknown, np.zeros(plan.outputs), 0)
+    details = state.solver.details() if state.solver else {}
     return Result(
         **scale.figures(plan, estimate),
         guaranteed=estimate.bounds is not None and status != "failed",
@@ -32,12 +33,12 @@ def conclude(run: Run, status: str) -> Result:
         n_extra_evals=max(state.n_returned - plan.spent, 0),
         seed=job.options.rng,
         method=job.method.name,
-        stop=job.rule,
+        stop=details.pop("rule", job.stop),
         log=job.problem.log,
         confidence=job.options.confidence,
         regions=tables.regions(plan, estimate, state.solver.regions() if state.solver else None),
         history=tables.history(state.history),
-        details=state.solver.details() if state.solver else {},
+        details=details,
         options=job.options.describe() | job.problem.domain.describe() | {"method": job.method.describe()},
         versions=dict(_versions()),
     )
@@ -67,8 +68,8 @@ def _remedy(run: Run, estimate: Estimate, cap: str) -> str:
     worst = int(shortfalls.argmax())
     if abs(estimate.value[worst]) < 2 * goal.error(estimate)[worst] and not goal.atol.data.any():
         return f"the integral may be zero, which no rtol can reach. Pass atol, or raise {cap}"
-    if run.job.rule != "student":
-        return f"{run.job.rule} had not finished. Raise {cap} or loosen the tolerance"
+    if run.job.rules:
+        return f"the proved rule had not finished. Raise {cap} or loosen the tolerance"
     if shortfalls[worst] <= 1:
         return f"the error bar is small enough, but rests on too little to be trusted. Raise {cap}"
     needed = goal.evals_needed(estimate, run.plan.spent)

@@ -8,6 +8,7 @@ import numpy as np
 from distmc.methods.base import Agenda, Batch, Plan, Reply, Solver
 from distmc.problem import probe
 from distmc.problem.integrand import Problem, Signature
+from distmc.problem.sampler import SamplerProblem
 from distmc.results.scale import headline
 from distmc.runtime.job import Job
 from distmc.runtime.witnesses import Recheck, Witnesses
@@ -27,7 +28,10 @@ class Probe(Batch):
         return probe.MOST_POINTS
 
     def run(self, problem: Problem) -> Reply:
-        return Reply(*probe.probe(problem))
+        if not isinstance(problem, SamplerProblem):
+            return Reply(*probe.probe(problem))
+        signature, n_evals, witness = problem.probe()
+        return Reply(signature, n_evals, witness=witness)
 
 
 @dataclass

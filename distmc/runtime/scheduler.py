@@ -95,7 +95,7 @@ class Scheduler:
         room = wanted = self.task_points(slots)
         # No slice is shorter than a granule: NumPy sums a lone row in another order.
         cut = max(wanted // granule, 1) * granule if self.seconds >= CHEAP * self.points else math.inf
-        ahead = len(window.work) > 2 * slots and window.ahead > TASKS_AHEAD * slots * max(wanted, granule)
+        ahead = len(window.work) > 2 * slots and window.ahead > TASKS_AHEAD * slots * max(wanted, 16)
         pieces: list[Piece] = []
         while room > 0 and len(pieces) < (MOST_PIECES if self.executor.runs_ahead else 1):
             piece = window.peek(may_open=not ahead and len(window.work) < 4 * MOST_PIECES * slots)

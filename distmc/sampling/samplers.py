@@ -120,3 +120,28 @@ class RegionSampler(Sampler):
         region = pick(self.probability, v[:, 0])
         u = (self.lower.T[:, region] + self.width.T[:, region] * v.T[1:]).T
         return Points(u, (np.log(self.width).sum(axis=1) - np.log(self.probability))[region])
+
+
+@dataclass(frozen=True)
+class Bins(Uniform):
+    """Picks one of the equal bins of an axis, then a uniform point in it."""
+
+    axis: int
+    probability: Array
+
+    @staticmethod
+    def fit(dim: int, axis: int, bins: int, u: Array, sizes: Array) -> "Bins":
+        which = (u[:, axis] * bins).astype(np.int64).clip(max=bins - 1)
+        counts = np.bincount(which, minlength=bins)
+        means = np.where(counts, np.bincount(which, sizes, bins) / np.maximum(counts, 1), sizes.mean())
+        means = np.maximum(means, 0.02 * means.mean() + 1e-300)  # A bin may look empty by luck.
+        return Bins(dim, axis, means / means.sum())
+
+    def weights(self, u: Array) -> Array:
+        bins = len(self.probability)
+        return 1 / (bins * self.probability[(u[:, self.axis] * bins).astype(np.int64).clip(max=bins - 1)])
+
+    def draw(self, v: Array) -> Points:
+        u, edges = v.copy(order="F"), np.concatenate([[0], np.cumsum(self.probability)])
+        u[:, self.axis] = np.interp(v[:, self.axis], edges, np.linspace(0, 1, len(edges)))
+        return Points(u, np.log(self.weights(u)))

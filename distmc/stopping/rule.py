@@ -1,7 +1,7 @@
 """What the proved rules have in common."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,11 @@ class Target(Stored):
     atol: float
     delta: float
     zero: float = 0.0
+    horizon: int = field(default=2**62, compare=False)  # The most draws that there can be.
+
+    def allowed(self, mean: Any) -> Any:
+        """The half-width around this estimate that meets the tolerance for every value inside it."""
+        return np.maximum((self.atol + self.rtol * np.abs(mean - self.zero)) / (1 + self.rtol), self.atol)
 
 
 class Rule(Stored):
@@ -40,6 +45,10 @@ class Rule(Stored):
     def cost(target: Target, mean: float, variance: float) -> float:
         """About how many draws it would take."""
         raise NotImplementedError
+
+    def retarget(self, target: Target) -> bool:
+        """Go on towards this target, if the guarantee allows it."""
+        return target == self.target
 
     def feed(self, draws: Array, rng: np.random.Generator) -> None:
         """Take the next draws. Those after the last one that the rule needs are ignored."""

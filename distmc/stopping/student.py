@@ -35,7 +35,7 @@ class Goal(Stored):
     def error(self, estimate: Estimate) -> Array:
         """The half-width at the confidence level, or the longer side of a proved interval."""
         if estimate.bounds is not None:
-            return np.maximum(estimate.value - estimate.bounds[0], estimate.bounds[1] - estimate.value)
+            return np.abs(np.array(estimate.bounds) - estimate.value).max(axis=0)
         if estimate.dof < 1:
             return np.full(len(estimate.value), np.inf)
         quantile = -special.stdtrit(estimate.dof, (1 - self.confidence) / 2)

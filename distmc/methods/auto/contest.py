@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from distmc.methods.base import Plan, floor_pow2
+from distmc.methods.base import Plan, Proposal, floor_pow2
 from distmc.methods.replicates import Design, Replicas, Replicates, Samples
 from distmc.sampling.moments import Moments
-from distmc.sampling.samplers import Cloud, Uniform
+from distmc.sampling.samplers import Blend, Cloud, Sampler, Uniform
+from distmc.sampling.scaled import Scaled
 from distmc.sampling.tail import Tail
 from distmc.sampling.weights import log_sum
 from distmc.stopping.estimate import Estimate
@@ -105,3 +106,16 @@ def pool(pilots: list[Pilot]) -> tuple[Cloud, Array, Array]:
             variance = np.exp(np.minimum(ratio + log_w - mean, 200))[beyond].sum() / len(log_w)
             pilot.unseen = float(np.sqrt(variance / pilot.size))
     return cloud, log_w, samples.log_size
+
+
+def proposals(samplers: list[Sampler], u: Array, log_w: Array, log_size: Array, log_scale: float) -> list[Proposal]:
+    """Each sampler mixed with a share α of uniform points. The density is then at least α, and weights at most 1/α."""
+    cloud, uniform, found = Cloud(u), Uniform(u.shape[1]), []
+    for sampler in samplers:
+        density = sampler.log_density(cloud)
+        for share in [1.0] if isinstance(sampler, Uniform) else 0.5 ** np.arange(1, 9):
+            mixed = np.logaddexp(density + np.log1p(-share), np.log(share)) if share < 1 else density
+            rms = Scaled.exp(np.array([[(log_sum(log_w + log_size - mixed) - np.log(len(u))) / 2 + log_scale]]))
+            blend = Blend((sampler, uniform), np.array([1 - share, share])) if share < 1 else uniform
+            found.append(Proposal(blend, float(1 / share), Scaled(rms.data[0], rms.exponent)))
+    return found

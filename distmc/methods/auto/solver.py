@@ -12,7 +12,7 @@ from distmc.methods.auto.maps import MOST_COMPONENTS, MOST_GAUSSIAN_DIM, UNIFORM
 from distmc.methods.auto.training import Training
 from distmc.methods.auto.winner import Winner
 from distmc.methods.auto.workshop import Workshop
-from distmc.methods.base import Batch, Method, Plan, Solver, floor_pow2
+from distmc.methods.base import Batch, Method, Plan, Proposal, Solver, floor_pow2
 from distmc.methods.replicates import Design, Replicas, Samples
 from distmc.sampling.mixture_fit import points_needed
 from distmc.sampling.samplers import Cloud, Uniform, normal
@@ -35,11 +35,17 @@ class Auto(Method):
         size = max(min(1024, floor_pow2(max(plan.max_evals / 16, 128))), plan.min_round)
         return AutoSolver(Workshop.of(plan), size)
 
+    def learner(self, plan: Plan) -> Solver:
+        # A surrogate's error has no known bound, so it cannot serve a proof.
+        return AutoSolver(Workshop({}), max(1024, plan.min_round), only_learns=True)
+
 
 @dataclass
 class AutoSolver(Solver):
     workshop: Workshop
     look: int  # The size of the next round of exploration.
+    only_learns: bool = False
+    pool: tuple[Array, Array, Array] | None = None  # The last round's points, weights and sizes, if it only learns.
     explored: list[Samples] = field(default_factory=list)
     log_scale: Array | None = None
     peaked: bool = True
@@ -99,6 +105,11 @@ class AutoSolver(Solver):
     def details(self) -> dict[str, Any]:
         return self.choice | {"restarts": self.n_restarts}
 
+    def proposals(self, plan: Plan) -> list[Proposal]:
+        samplers = self.training.maps.samplers(dropped_too=True) if self.training else {UNIFORM: Uniform(plan.dim)}
+        log_scale = 0.0 if self.log_scale is None else float(self.log_scale.max()) - np.log(plan.outputs)
+        return contest.proposals(list(samplers.values()), *self.pool, log_scale) if self.pool else []
+
     def pilot(self, plan: Plan, name: str, design: Design, size: int, keep: int) -> None:
         self.n_pilots += 1
         self.running[name] = Pilot.start(plan, name, design, size, self.n_pilots, keep, self.log_scale)
@@ -126,7 +137,7 @@ class AutoSolver(Solver):
 
     def forecast(self, plan: Plan) -> float:
         """The evaluations that the best design so far would need, within the budget."""
-        if plan.goal.spends_budget:
+        if plan.goal.spends_budget or self.only_learns:
             return plan.remaining
         n = max(*(pilot.size for pilot in self.scored.values()), 1024)
         return min(n * min(min(self.errors(n).values()) / self.wanted(plan), 1e30) ** (1 / RATE), plan.remaining)
@@ -142,7 +153,7 @@ class AutoSolver(Solver):
             self.log_scale = Scaled(sizes, pilot.estimate.exponent).log()
         self.explored += fresh
         samples = Samples.concatenate(self.explored)
-        n = len(samples.u)
+        n, self.pool = len(samples.u), (samples.u, samples.log_size, samples.log_size) if self.only_learns else None
         coverage = effective_size(normalised(samples.log_size)) / n
         self.peaked, narrow = coverage < 0.3, coverage < 0.05
         # Where there is one narrow peak there may be others, and only now is the time to find them.
@@ -208,9 +219,10 @@ class AutoSolver(Solver):
         if training.n_settled:
             training.drop_losers(self.errors(2**16), list(maps))
         training.fit(plan, *pool)
+        self.pool = (pool[0].u, *pool[1:]) if self.only_learns else None
 
     def commit(self, plan: Plan, need: float) -> None:
-        if plan.remaining < 8:
+        if plan.remaining < 8 or self.only_learns:
             return
         errors = self.errors(need)
         name = min(errors, key=errors.__getitem__, default=UNIFORM)

@@ -1,0 +1,202 @@
+"""Plain sampling with variance reduction. A pilot fixes every choice, and stays out of the estimate."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distmc import checks
+from distmc.methods.base import Batch, Method, Plan, Solver
+from distmc.methods.draws import Draws, RunningMean
+from distmc.problem import techniques
+from distmc.problem.integrand import Problem, Signature
+from distmc.problem.techniques import Combined
+from distmc.sampling.moments import Moments, summarise
+from distmc.sampling.samplers import Bins, Points, Uniform
+from distmc.sampling.scaled import EMPTY, Scaled
+from distmc.sampling.values import Values
+from distmc.stopping.estimate import Estimate
+from distmc.stored import Array
+
+PILOT = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reduction(Method):
+    name: ClassVar[str] = "plain"
+    antithetic: bool
+    means: tuple[float, ...]
+    bins: tuple[int, int] | None  # The axis, and how many.
+    rewrites: tuple[str, ...]  # The techniques that change the function itself.
+    batch_size: int | None
+
+    @staticmethod
+    def of(combined: Combined, dim: int, batch_size: int | None = None) -> "Reduction":
+        chosen, bins = combined.chosen, None
+        if binned := chosen.get(techniques.Binned):
+            bins = checks.whole("axis", binned.axis, 0, dim - 1), checks.whole("bins", binned.bins, 2, 1024)
+        rewrites = ("conditioning",) * (techniques.Conditioning in chosen)
+        rewrites += ("common random numbers",) * (techniques.Difference in chosen or techniques.Sensitivity in chosen)
+        antithetic = techniques.Antithetic in chosen
+        return Reduction(
+            antithetic=antithetic, means=tuple(combined.means), bins=bins, rewrites=rewrites, batch_size=batch_size
+        )
+
+    def check(self, problem: Problem, max_evals: int) -> None:
+        self.require(max_evals, 160 + 20 * len(self.means))
+
+    def start(self, plan: Plan) -> Solver:
+        size = min(plan.remaining // 10, max(PILOT, 64 * self.bins[1] if self.bins else 0)) // 2 * 2
+        every = self.batch_size and self.batch_size + self.batch_size % 2
+        stream, sampler = plan.stream.child("pilot"), Uniform(plan.dim)
+        plan.add(PilotColumns(start=0, stop=size, stream=stream, sampler=sampler, paired=self.antithetic, every=every))
+        return ReductionSolver(self, RunningMean.empty(plan.outputs), Moments.empty(1, 2 * plan.outputs))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns(Draws):
+    """Draws of the values and the controls. If paired, the second half of a batch mirrors the first."""
+
+    is_pilot: ClassVar[bool] = False
+    paired: bool
+    slopes: Array | None = None
+    means: Array | None = None
+    exponent: Array | None = None  # The units of the slopes and the means.
+
+    @classmethod
+    def evaluate(cls, problem: Problem, u: Array) -> Values:
+        assert isinstance(problem.f, Combined)
+        width = problem.signature.outputs * (3 if cls.is_pilot else 1) + len(problem.f.means)
+        f, signature = partial(problem.f.columns, cls.is_pilot, problem.vectorized), problem.signature
+        wide = replace(problem, f=f, signature=Signature((width,), signature.is_complex), value_range=None)
+        values = wide.evaluate(u)
+        witness = values.witness and (values.witness[0], values.witness[1][:, : signature.outputs])
+        return replace(values, witness=witness)
+
+    def points(self) -> Points:
+        v = self.stream.uniform(self.size // (1 + self.paired), self.sampler.inputs, self.start)
+        return self.sampler.draw(np.asfortranarray(np.concatenate([v, 1 - v])) if self.paired else v)
+
+    def reduce(self, points: Points, values: Values) -> Any:
+        """The corrected draws' summary; and the moments of the single and of the paired values, side by side."""
+        assert self.slopes is not None and self.exponent is not None
+        single, m = values.scaled(points.log_weight).at(self.exponent), self.slopes.shape[1]
+        draws = _pair(single) if self.paired else single
+        corrected = Scaled.of(draws[:, :m] - (draws[:, m:] - self.means) @ self.slopes)
+        stages = summarise(Scaled.of(np.hstack([single[: len(draws), :m], draws[:, :m]])))[0]
+        return *summarise(corrected.times(Scaled(np.ones(1), self.exponent[:m]))), stages
+
+
+@dataclass(frozen=True, kw_only=True)
+class PilotColumns(Columns):
+    is_pilot: ClassVar[bool] = True
+
+    def reduce(self, points: Points, values: Values) -> Any:
+        return points.u, values.scaled()
+
+
+def _pair(rows: Array) -> Array:
+    return (rows[: len(rows) // 2] + rows[len(rows) // 2 :]) / 2
+
+
+@dataclass
+class ReductionSolver(Solver):
+    """Each technique's ratio is the variance for one evaluation after it over that before it, in order."""
+
+    method: Reduction
+    mean: RunningMean
+    stages: Moments
+    pilot: list[tuple[Array, Scaled]] = field(default_factory=list)
+    draws: Columns | None = None
+    variances: Array | None = None  # The pilot's: of the values, of f's difference, and of its two sides apart.
+    n_pilot: int = 0
+    asked: int = 0
+
+    def ask(self, plan: Plan) -> None:
+        if self.draws is not None and (n := plan.remaining // 2 * 2):
+            plan.add(replace(self.draws, start=self.asked, stop=self.asked + n))
+            self.asked += n
+
+    def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
+        if isinstance(batch, PilotColumns):
+            self.pilot.append(summary)
+            if not plan.pending:
+                self.learn(plan, batch, self.pilot)
+            return None
+        self.stages.absorb(summary[2])
+        estimate = self.mean.add(summary[0], summary[1], last=not plan.pending)
+        if estimate is None:
+            return None
+        limit = 1.02 + 8 / math.sqrt(min(self.n_pilot, self.mean.tail.count))
+        worse = [
+            f"{name} made the variance {r:.2f} times larger: leave it out"
+            for name, r in self.ratios().items()
+            if r > limit
+        ]
+        return replace(estimate, cautions=tuple(worse))
+
+    def learn(self, plan: Plan, batch: PilotColumns, pilot: Sequence[tuple[Array, Scaled]]) -> None:
+        method, m, k = self.method, plan.outputs, len(self.method.means)
+        exponent = np.max([values.exponent for _, values in pilot], axis=0)
+        exponent[m + k :] = np.tile(exponent[:m], 2)
+        exponent[exponent == EMPTY] = 0
+        parts = [values.at(exponent) for _, values in pilot]
+        u, data = np.concatenate([u for u, _ in pilot]), np.concatenate(parts)
+        up, down = np.split(data[:, m + k :], 2, axis=1)
+        self.variances = np.array([data[:, :m].var(axis=0), (up - down).var(axis=0), up.var(axis=0) + down.var(axis=0)])
+        sampler, weight = batch.sampler, np.ones((len(u), 1))
+        if method.bins is not None:
+            sampler = Bins.fit(plan.dim, *method.bins, u, np.abs(data[:, :m]).sum(axis=1))
+            weight = sampler.weights(u)[:, None]
+        elif method.antithetic:  # Pairing removes what is linear, so the slopes that suit pairs are others.
+            data, weight = np.concatenate([_pair(part) for part in parts]), weight[::2]
+        # Least squares under the sampler to come, in which a pilot point counts for 1 / weight.
+        centred = (data[:, : m + k] * weight - data[:, : m + k].mean(axis=0)) / np.sqrt(weight)
+        useful = np.linalg.norm(centred[:, m:], axis=0) > 1e-9 * np.linalg.norm(data[:, m : m + k], axis=0)
+        slopes = np.linalg.lstsq(centred[:, m:] * useful, centred[:, :m], rcond=1e-10)[0]
+        volume, exponent = plan.problem.domain.volume, exponent[: m + k]
+        means = Scaled(np.array(method.means) / volume.data, -volume.exponent).at(exponent[m:])
+        stream, paired = plan.stream.child("reduced"), method.antithetic
+        self.draws = Columns(
+            start=0,
+            stop=0,
+            stream=stream,
+            sampler=sampler,
+            paired=paired,
+            every=batch.every,
+            slopes=slopes,
+            means=means,
+            exponent=exponent,
+        )
+        self.n_pilot, self.pilot = len(u), []
+
+    def ratios(self) -> dict[str, float]:
+        if self.variances is None or self.draws is None or self.draws.exponent is None or not self.mean.tail.count:
+            return {}
+        method, (values, difference, apart) = self.method, self.variances
+        single, paired = np.split(
+            Scaled(self.stages.variance[0], 2 * np.maximum(self.stages.exponent, -2000)).plain(), 2
+        )
+        moments = self.mean.moments
+        final = Scaled(
+            moments.variance[0], 2 * np.maximum(moments.exponent - self.draws.exponent[: len(values)], -2000)
+        ).plain()
+        steps = {
+            "common random numbers": ("common random numbers" in method.rewrites, difference, apart),
+            "conditioning": ("conditioning" in method.rewrites, values, difference),
+            "binned": (method.bins, single, values),
+            "antithetic": (method.antithetic, 2 * paired, single),
+            "controls": (method.means, final, paired),
+        }
+        with np.errstate(over="ignore"):
+            return {
+                name: float(np.max(after / np.maximum(before, 1e-300)))
+                for name, (used, after, before) in steps.items()
+                if used
+            }
+
+    def details(self) -> dict[str, Any]:
+        return {"variance_ratios": self.ratios()}

@@ -1,0 +1,105 @@
+"""Distributions of scipy.stats as a domain, by inverse transform."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from distmc.errors import InputError
+from distmc.problem.domain import Domain, check_dim
+from distmc.sampling.streams import Stream
+from distmc.stored import Array
+
+EDGE = 2.0**-53
+
+
+class Law:
+    """One distribution: a variable, several with array parameters, or a multivariate normal."""
+
+    def __init__(self, name: str, given: Any) -> None:
+        self.given, self.factor = given, None
+        try:
+            if type(given).__name__ == "multivariate_normal_frozen":
+                variances, axes = np.linalg.eigh(given.cov)
+                # The largest direction first, where quasi-random points are most even.
+                self.factor = (axes * np.sqrt(np.maximum(variances, 0)))[:, ::-1]
+                self.dim, self.discrete = len(variances), False
+                return
+            self.inverse = "ppf" if hasattr(given, "ppf") else "icdf"
+            median = np.asarray(getattr(given, self.inverse)(0.5))
+        except (AttributeError, TypeError) as error:
+            raise InputError(
+                f"{name} must be a scipy.stats distribution with its parameters set, a multivariate normal, or a list "
+                f"of them, not {given!r} ({error})"
+            ) from None
+        if median.ndim > 1 or not median.size or np.isnan(median).any():
+            raise InputError(f"{name} has parameters that are invalid, or of more than one dimension")
+        self.dim = median.size
+        self.discrete = hasattr(given, "pmf") and (not hasattr(given, "pdf") or bool(np.any(given.pmf(median) > 0)))
+
+    def quantile(self, u: Array) -> Array:
+        if self.factor is not None:
+            return self.given.mean + special.ndtri(u) @ self.factor.T
+        return getattr(self.given, self.inverse)(u)
+
+    def log_density(self, x: Array) -> Array:
+        logs = self.given.logpmf(x) if self.discrete else self.given.logpdf(x)
+        return np.reshape(logs, (len(x), -1)).sum(axis=1)
+
+
+class Joint:
+    """Independent distributions, side by side."""
+
+    def __init__(self, name: str, given: Any) -> None:
+        self.laws = [Law(name, part) for part in (given if isinstance(given, Sequence) else [given])]
+        if not self.laws:
+            raise InputError(f"{name} is empty")
+        self.ends = np.cumsum([law.dim for law in self.laws])
+        self.dim = check_dim(int(self.ends[-1]))
+        self.discrete = np.repeat([law.discrete for law in self.laws], [law.dim for law in self.laws])
+
+    def quantile(self, u: Array) -> Array:
+        parts = np.split(np.clip(u, EDGE, 1 - EDGE), self.ends[:-1], axis=1)
+        return np.concatenate([law.quantile(part).T for law, part in zip(self.laws, parts, strict=True)], dtype=float).T
+
+    def log_density(self, x: Array) -> Array:
+        parts = np.split(x, self.ends[:-1], axis=1)
+        return np.sum([law.log_density(part) for law, part in zip(self.laws, parts, strict=True)], axis=0)
+
+
+class Distributions(Domain):
+    """Points follow the proposal, if there is one, and are weighed by the ratio of the densities."""
+
+    def __init__(self, distribution: Any, proposal: Any = None, name: str = "distribution") -> None:
+        self.target = Joint(name, distribution)
+        self.proposal = None if proposal is None else Joint("proposal", proposal)
+        self.dim, self.has_jacobian = self.target.dim, proposal is not None
+        if self.proposal is not None and not np.array_equal(self.proposal.discrete, self.target.discrete):
+            raise InputError(f"proposal must have the distribution's {self.dim} variables, discrete where those are")
+        self.median = self.target.quantile(np.full((1, self.dim), 0.5))
+
+    def map(self, u: Array) -> tuple[Array, Array | None]:
+        if self.proposal is None:
+            return self.target.quantile(u), None
+        x = self.proposal.quantile(u)
+        with np.errstate(invalid="ignore"):
+            log_ratio = self.target.log_density(x) - self.proposal.log_density(x)
+        outside = ~np.isfinite(log_ratio)
+        x[outside], log_ratio[outside] = self.median, -np.inf  # There h need not be defined.
+        return x, log_ratio
+
+    def unreached(self) -> Array:
+        if self.proposal is None:
+            return super().unreached()
+        x = self.target.quantile(Stream(0).uniform(4096, self.dim, "unreached"))
+        return x[self.proposal.log_density(x) == -np.inf]
+
+    def without_code(self) -> Domain:
+        bare = copy.copy(self)
+        del bare.target, bare.proposal
+        return bare
+
+    def describe(self) -> dict[str, Any]:
+        return {"dim": self.dim}

@@ -1,0 +1,54 @@
+"""A user's sampler, in the place of a function on a domain."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distmc.errors import InputError
+from distmc.problem.domain import Domain
+from distmc.problem.integrand import Problem, Signature
+from distmc.problem.probe import check_signature, signature_of
+from distmc.sampling.streams import Stream
+from distmc.sampling.values import Values
+from distmc.stored import Array
+
+
+class Seeds(Domain):
+    """The first points of a batch seed the sampler's generator. So a batch is never cut into slices."""
+
+    dim = 1
+
+    def describe(self) -> dict[str, Any]:
+        return {}
+
+
+@dataclass(frozen=True)
+class SamplerProblem(Problem):
+    @property
+    def granule(self) -> int:
+        return 2**62
+
+    def draw(self, u: Array) -> Array:
+        rng = np.random.default_rng((u[:3, 0] * 2**53).astype(np.int64).tolist())
+        with self.threaded():
+            answer = self.numbers(self.f(rng, len(u), *self.args))
+        if answer.shape[:1] != (len(u),):
+            raise InputError(f"sampler(rng, n) must return n draws, but for n = {len(u)} its shape was {answer.shape}")
+        return answer
+
+    def evaluate(self, u: Array) -> Values:
+        raw, n_nonfinite = self.check(self.rows(self.draw(u), len(u)), lambda row: f"draw {row} of a batch of {len(u)}")
+        return Values(raw, self.log, None, n_nonfinite)
+
+    def probe(self) -> tuple[Signature, int, tuple[Array, Array] | None]:
+        u = Stream(0).uniform(8, 1, "probe")
+        first = self.draw(u)
+        if not np.array_equal(first, self.draw(u), equal_nan=True):
+            raise InputError(
+                "sampler gave different draws for the same generator. It must take all its random numbers from rng, "
+                "or no seed could repeat the run and workers might repeat each other"
+            )
+        signature = check_signature(self, signature_of(first))
+        raw, _ = replace(self, signature=signature).check(first.reshape(8, -1), lambda row: f"draw {row}")
+        return signature, 16, (u, raw)
