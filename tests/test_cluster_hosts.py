@@ -188,16 +188,27 @@ def start_slurm(network):
     return control, nodes
 
 
+def submit(control, *options):
+    command = ["sbatch", "--parsable", "--cpus-per-task=1", ROOT / "cluster" / "slurm.sbatch", *PROBLEM, *options]
+    return control.run(*command, NODE_SCRIPT=NODE).stdout.strip()
+
+
+def shows(control, job, *facts):
+    return set(facts) <= set(control.run("scontrol", "show", "job", job).stdout.split())
+
+
+def assert_no_token_or_process_is_left(nodes, folder):
+    assert not list(folder.glob(".distmc-*/token"))
+    # A worker that was just starting takes a while to find that its node is gone.
+    wait_for(lambda: not any(map(ray_processes, nodes)), "Ray's processes to end")
+
+
 @needs("munged", "slurmctld", "slurmd", "sbatch")
 def test_a_slurm_job_is_requeued_before_its_limit_and_ends_with_the_same_bits(network, tmp_path):
     control, nodes = start_slurm(network)
     model = Model(control, tmp_path)
-    script = ROOT / "cluster" / "slurm.sbatch"
-    job = control.run("sbatch", "--parsable", "--cpus-per-task=1", script, *PROBLEM, NODE_SCRIPT=NODE).stdout.strip()
+    job = submit(control)
     checkpoint, out = tmp_path / f"distmc-{job}.ckpt", tmp_path / f"distmc-{job}.parquet"
-
-    def shows(text):
-        return text in control.run("scontrol", "show", "job", job).stdout
 
     model.wait_until_called_on(*nodes)
     (token,) = tmp_path.glob(".distmc-*/token")
@@ -206,7 +217,7 @@ def test_a_slurm_job_is_requeued_before_its_limit_and_ends_with_the_same_bits(ne
 
     # This brings the limit near, and Slurm sends the script's signal by itself.
     control.run("scontrol", "update", f"JobId={job}", "TimeLimit=3")
-    wait_for(lambda: shows("Restarts=1"), "the requeue")
+    wait_for(lambda: shows(control, job, "Restarts=1"), "the requeue")
     control.run("scontrol", "update", f"JobId={job}", "TimeLimit=60")
     paused = distmc.load(checkpoint)
     assert paused.status == distmc.load(out).status == "interrupted"
@@ -218,10 +229,25 @@ def test_a_slurm_job_is_requeued_before_its_limit_and_ends_with_the_same_bits(ne
     assert distmc.load(checkpoint).n_evals >= paused.n_evals
     model.wait_until_called_on(*nodes)
     model.hurry()
-    wait_for(lambda: shows("JobState=COMPLETED"), "the job's end")
-    assert shows("Restarts=1") and shows("ExitCode=0:0")
+    wait_for(lambda: shows(control, job, "JobState=COMPLETED"), "the job's end")
+    assert shows(control, job, "Restarts=1", "ExitCode=0:0")
     assert bits(distmc.load(out)) == bits(model.in_process)
-    assert not list(tmp_path.glob(".distmc-*/token"))
+    assert_no_token_or_process_is_left(nodes, tmp_path)
     for node in nodes:
-        assert not ray_processes(node)
         assert not list(node.path("/run").glob("ray.*")) and not list(node.path("/run/home").iterdir())
+
+
+@needs("munged", "slurmctld", "slurmd", "sbatch")
+def test_a_slurm_job_that_fails_or_is_cancelled_is_not_requeued(network, tmp_path):
+    control, nodes = start_slurm(network)
+    model = Model(control, tmp_path)
+    # With one CPU each, the two jobs share both nodes.
+    cancelled, wrong = submit(control), submit(control, "--rtol", "-1")
+    wait_for(lambda: shows(control, wrong, "JobState=FAILED"), "the wrong job's end")
+    assert shows(control, wrong, "ExitCode=2:0", "Restarts=0")
+
+    model.wait_until_called_on(*nodes)
+    control.run("scancel", cancelled)
+    wait_for(lambda: shows(control, cancelled, "JobState=CANCELLED", "Restarts=0"), "the cancelled job's end")
+    assert distmc.load(tmp_path / f"distmc-{cancelled}.ckpt").status == "interrupted"
+    assert_no_token_or_process_is_left(nodes, tmp_path)
