@@ -15,7 +15,7 @@ def huber(rng, n):
 STREAMS = {
     "Beta(2, 5)": lambda rng, n: rng.beta(2, 5, n),
     "Huber's example": huber,
-    "Bernoulli(0.05)": lambda rng, n: rng.random(n) < 0.05,
+    "Bernoulli(0.2)": lambda rng, n: rng.random(n) < 0.2,
 }
 RULES = ["gbas", "dklr", "hoeffding", "bernstein", None]
 

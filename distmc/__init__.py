@@ -2,7 +2,10 @@
 
 from distmc._version import __version__
 from distmc.api import discrete_sum, expect, integrate, mean
+from distmc.bayes import evidence, tpa
 from distmc.errors import InputError, IntegrationWarning, RunError
+from distmc.methods.chains.nested import Nested
+from distmc.methods.chains.tempering import Tempering
 from distmc.methods.miser import Miser
 from distmc.methods.plain import Plain
 from distmc.methods.qmc import QMC
@@ -28,6 +31,7 @@ __all__ = [
     "InputError",
     "IntegrationWarning",
     "Miser",
+    "Nested",
     "Plain",
     "Program",
     "Progress",
@@ -37,12 +41,15 @@ __all__ = [
     "Sensitivity",
     "Stratified",
     "Subdivision",
+    "Tempering",
     "Vegas",
     "__version__",
     "discrete_sum",
+    "evidence",
     "expect",
     "integrate",
     "load",
     "local_ray",
     "mean",
+    "tpa",
 ]

@@ -59,7 +59,8 @@ def integrate(
         method: A method's name, or an object with its options, such as `Subdivision(axes_per_split=2)`.
         args: Further arguments of f.
         vectorized: If False, f takes one point of shape (d,).
-        log: f returns ln f, and the estimate and its errors describe ln I. `rtol` still applies to I.
+        log: f returns ln f, and the estimate and its errors describe ln I. `rtol` still applies to I. Complex
+            logarithms carry a sign or a phase.
         variance_reduction: Techniques such as `Antithetic()` and `Controls(...)`. They run on plain sampling.
         rtol, atol: Stop when `error <= atol + rtol * abs(estimate)` for every output. If both are 0, spend the budget.
         confidence: The probability that `error` stands for.

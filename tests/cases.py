@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 import distmc
-from distmc.methods.table import METHODS
+from distmc.methods.table import EVIDENCE_METHODS, METHODS
 
 SLOPE = np.array([0.7, 1.3, 2.1])
 
@@ -63,6 +63,12 @@ CASES = {
         [stats.norm(), stats.poisson(2), stats.expon()],
         proposal=[stats.norm(0.4), stats.poisson(1), stats.expon()],
     ),
+    **{
+        f"evidence-{name}": job(
+            distmc.evidence, lambda x: -30 * ((x - 0.4) ** 2).sum(axis=1), lambda u: 2 * u, 3, method=name
+        )
+        for name in EVIDENCE_METHODS
+    },
     "sum-exact": job(distmc.discrete_sum, lambda k: bump(k / 70), [70] * 3, max_evals=10**6),
     "sum-sampled": job(distmc.discrete_sum, lambda k: bump(k / 1e7), [10**7] * 3),
 }

@@ -40,7 +40,8 @@ def test_a_run_stopped_again_and_again_has_the_same_bits(name, path, monkeypatch
             break
         except KeyboardInterrupt as error:
             assert error.result.status == "interrupted"
-    assert stops > 0 and bits(result) == expected == bits(distmc.load(path))
+    assert stops > 0 and bits(result) == expected
+    assert distmc.load(path).history.equals(result.history)
 
 
 @pytest.mark.parametrize("name", ["auto", "subdivision-dklr"])
@@ -60,7 +61,8 @@ def test_a_finished_run_only_rechecks_its_function(path):
 
 
 @pytest.mark.parametrize(
-    "method", ["auto", "plain", "stratified", "subdivision", "miser", "vegas", "qmc", "cubature", "riemann"]
+    "method",
+    ["auto", "plain", "stratified", "subdivision", "miser", "vegas", "qmc", "cubature", "riemann", "tempering"],
 )
 def test_a_finished_run_is_carried_further(method, path):
     def run(f=lambda x: np.abs(x[:, 0] - x[:, 1]), **options):

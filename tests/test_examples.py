@@ -40,3 +40,9 @@ def test_ising():
     module = example("ising")
     for result, case in zip(module.main(), module.CASES, strict=True):
         assert_holds(result, module.by_transfer_matrix(*case))
+
+
+def test_regression_models():
+    module = example("regression_models")
+    for result, names in zip(module.main(), module.MODELS, strict=True):
+        assert_holds(result, module.closed_form(*module.data(names)))

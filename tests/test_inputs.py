@@ -85,6 +85,10 @@ def test_logarithms_out_of_range(integrate):
     assert_holds(result, -5000 + math.log(math.e - 1) + math.log(1e-300))
 
 
+def test_complex_logarithms_carry_a_sign_or_a_phase(integrate):
+    assert_holds(integrate(lambda x: -5000 + 1j * x[:, 0], 0, 1, log=True), -5000 + np.log((np.exp(1j) - 1) / 1j))
+
+
 def test_a_volume_out_of_range(integrate):
     if integrate.method in ("cubature", "riemann"):
         with pytest.raises(distmc.InputError, match="dimensions|at least"):

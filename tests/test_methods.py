@@ -27,7 +27,8 @@ def gaussians(centres, width):
     return lambda x: sum(np.exp(-((x - c) ** 2).sum(axis=1) / (2 * width**2)) for c in centres), exact.sum()
 
 
-RANDOM = [name for name in METHODS if name not in ("cubature", "riemann")]
+RANDOM = [name for name in METHODS if name not in ("cubature", "riemann", "tempering")]
+RANDOM += [pytest.param("tempering", marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("method", RANDOM + [distmc.QMC(sequence=name) for name in ("halton", "additive", "lattice")])

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 import distmc
 from distmc.cli import demo as example
@@ -12,7 +13,7 @@ from distmc.cli import flags, reporting
 from distmc.cli.loading import load_object, take_function
 from distmc.cli.numbers import COUNT, NUMBERS
 from distmc.errors import InputError
-from distmc.methods.table import METHODS
+from distmc.methods.table import EVIDENCE_METHODS, METHODS
 from distmc.problem.domain import check_dim
 
 
@@ -70,6 +71,35 @@ def mean(sampler: str, factory: bool, out: Path | None, as_json: bool, **rest: A
     def job() -> distmc.Result:
         loaded = load_object(sampler)
         return distmc.mean(distmc.Factory(loaded) if factory else loaded, **flags.given(rest))
+
+    reporting.run(job, out, as_json)
+
+
+@main.command()
+@flags.function
+@click.option(
+    "--prior", "--prior-transform", metavar="FILE.py:NAME", help="A prior transform, or a list of distributions."
+)
+@click.option("--lower", type=NUMBERS, help="With --upper, a uniform prior instead.")
+@click.option("--upper", type=NUMBERS)
+@click.option("--dim", "--ndim", type=COUNT, help="The number of parameters.")
+@click.option("--method", type=click.Choice(list(EVIDENCE_METHODS)), help="[default: auto]")
+@flags.vectorized
+@flags.run
+def evidence(
+    prior: str | None, lower: Any, upper: Any, dim: int | None, out: Path | None, as_json: bool, **rest: Any
+) -> None:
+    """The Bayesian evidence of a log-likelihood, by default to a relative error of 0.05."""
+
+    def job() -> distmc.Result:
+        if (prior is None) == (lower is None) or (lower is None) != (upper is None):
+            raise InputError("give the prior either as --prior FILE.py:NAME, or as --lower and --upper")
+        if prior is not None:
+            return distmc.evidence(take_function(rest), load_object(prior), dim, **flags.given(rest))
+        a, b = np.array(_corners(lower, upper, dim))
+        if not (np.isfinite(b - a) & (a < b)).all():
+            raise InputError("a uniform prior needs finite limits, with --lower below --upper")
+        return distmc.evidence(take_function(rest), lambda u: a + (b - a) * u, len(a), **flags.given(rest))
 
     reporting.run(job, out, as_json)
 

@@ -22,7 +22,9 @@ def show(result: Result, as_json: bool) -> None:
     if not as_json:
         click.echo(repr(result))
         return
-    fields = {name: value for name, value in vars(result).items() if name not in rows.TABLES}
+    fields = {
+        name: value for name, value in vars(result).items() if name not in (*rows.TABLES, "samples", "log_weights")
+    }
     click.echo(json.dumps(rows.jsonable(fields | {"seed": str(result.seed)})))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from distmc.errors import InputError
 from distmc.problem import probe
 from distmc.problem.integrand import Problem
+from distmc.sampling.posterior import Posterior
 from distmc.sampling.samplers import Points, Sampler
 from distmc.sampling.scaled import Scaled
 from distmc.sampling.streams import Stream
@@ -187,6 +188,9 @@ class Solver(Stored):
     def details(self) -> dict[str, Any]:
         """Facts for the result, as JSON."""
         return {}
+
+    def posterior(self) -> Posterior | None:
+        return None
 
     def proposals(self, plan: Plan) -> list[Proposal]:
         """Samplers, learned so far, that could feed a proved rule."""

@@ -129,7 +129,8 @@ def combine(estimates: Sequence[Estimate], weights: Array) -> Estimate:
     if (squared(values - value) > limit**2 * expected).any():
         variance = np.maximum(variance, weights @ squared(values - value))
         doubts = (DISAGREEMENT,)
-    return Estimate(value, np.sqrt(variance), exponent, dof, tail=tail, doubts=doubts).allowing_skew()
+    combined = Estimate(value, np.sqrt(variance), exponent, dof, doubts=doubts)
+    return replace(combined, tail=tail).allowing_skew() if tail.count else combined
 
 
 DISAGREEMENT = (

@@ -46,6 +46,9 @@ class Domain:
         """Which boxes are so narrow that rounding shapes the integrand in them."""
         return self.floats(lower, width).min(axis=1) <= FEWEST_FLOATS
 
+    def check(self, u: Array) -> None:
+        """Try the user's functions, if the domain has any, on a few points."""
+
     def unreached(self) -> Array:
         """Some points that count towards the answer but are never drawn. The function must be 0 there."""
         return np.zeros((0, self.dim))

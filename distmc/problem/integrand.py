@@ -15,6 +15,7 @@ from distmc.stored import Array, Stored
 from distmc.threads import pools
 
 MAX_OUTPUTS = 100_000
+NO_LOGARITHM = -1e20  # From here down a logarithm has no digits left, and stands in for -inf.
 LAYOUT = (
     "It must map an (n, d) array of n points to n values: write x[:, 0] for the first variable, and reduce with "
     "axis=1. If it takes one point, pass vectorized=False; if it takes a (d, n) array, give it x.T"
@@ -64,6 +65,7 @@ class Problem:
     value_range: tuple[float, float] | None = None
     zero_nonfinite: bool = False
     name: str = "f"
+    is_likelihood: bool = False
     threads: int = 1  # For the function's own BLAS and OpenMP.
     call_seconds: float = 0.1  # Long enough to hide the overhead of a task, short enough to stop promptly.
     witnessed: bool = False  # Whether a checkpoint wants some points with their values.
@@ -87,7 +89,7 @@ class Problem:
         values = Values(raw, self.log, log_jacobian, n_nonfinite)
         if not self.witnessed or n_nonfinite:
             return values
-        rows = [len(u) // 2, int((raw[:, 0] if self.log else np.abs(raw[:, 0])).argmax())]
+        rows = [len(u) // 2, int((raw[:, 0].real if self.log else np.abs(raw[:, 0])).argmax())]
         return replace(values, witness=(u[rows], raw[rows]))
 
     def with_brink(self, u: Array, values: Values) -> Values:
@@ -153,7 +155,7 @@ class Problem:
     def check(self, raw: Array, where: Callable[[int], str]) -> tuple[Array, int]:
         """Refuse values that are not finite or out of range. Returns them, and how many became zero."""
         n_nonfinite = 0
-        good = raw < np.inf if self.log else np.isfinite(raw)
+        good = (raw.real < np.inf) & (raw == raw) if self.log else np.isfinite(raw)
         if not good.all():
             if not self.zero_nonfinite:
                 row = int(np.argmin(good.all(axis=1)))
@@ -170,4 +172,6 @@ class Problem:
                 raise InputError(
                     f"{self.name} returned {raw[row, column]} at {where(int(row))}, outside value_range={low, high}"
                 )
+        if self.log and raw.real.min() <= NO_LOGARITHM:
+            raw = np.where(raw.real > NO_LOGARITHM, raw, -np.inf)
         return raw, n_nonfinite

@@ -28,8 +28,10 @@ def probe(problem: Problem) -> tuple[Signature, int]:
 def check_signature(problem: Problem, signature: Signature) -> Signature:
     if not 0 < signature.outputs <= MAX_OUTPUTS:
         raise InputError(f"{problem.name} has {signature.outputs:,} outputs; it may have from 1 to {MAX_OUTPUTS:,}")
-    if signature.is_complex and (problem.log or problem.value_range):
-        raise InputError(f"{problem.name} returned complex values, but log=True and value_range need real ones")
+    if signature.is_complex and (problem.is_likelihood or problem.value_range):
+        raise InputError(f"{problem.name} returned complex values, but evidence and value_range need real ones")
+    if problem.is_likelihood and signature.shape:
+        raise InputError(f"log_likelihood must return one number for each point, not shape {signature.shape}: sum it")
     return signature
 
 
@@ -50,6 +52,7 @@ class _Prober:
         self.many, self.few = (5 if dim == 4 else 4), (3 if dim == 2 else 2)
         u = Stream(0).uniform(8, dim, "probe")
         u[:4] = 0.3 + 0.4 * u[:4]
+        problem.domain.check(u[: self.many])
         self.x = problem.domain.map(u)[0]
 
     def call(self, rows: slice, by_column: bool = False) -> Array:

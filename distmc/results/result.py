@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distmc import files
+from distmc import checks, files
+from distmc.errors import InputError
 from distmc.results import rows, storage
+from distmc.sampling import weights
+from distmc.stored import Array
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -32,6 +35,9 @@ class Result:
         history: A table of `n_evals`, `estimate`, `error` and `stage`.
         details: What the method has to say, such as what `auto` chose and why.
         options, versions: What is needed to repeat the run.
+        log_z, log_z_error: From `evidence` only: ln Z, and one standard error of it.
+        samples, log_weights: From `evidence` only: posterior points (n, d), and their weights (n,), which sum to 1.
+        effective_sample_size: How many equally weighted points those are worth, by Kish's formula.
 
     >>> result = distmc.integrate(lambda x: x ** [1, 3], [0, 0], [1, 1], rng=1)
     >>> result.estimate.round(2), result.status
@@ -58,6 +64,11 @@ class Result:
     details: dict[str, Any]
     options: dict[str, Any]
     versions: dict[str, str]
+    log_z: float | None = None
+    log_z_error: float | None = None
+    effective_sample_size: float | None = None
+    samples: Array | None = None
+    log_weights: Array | None = None
 
     def __post_init__(self) -> None:
         for name in rows.JSON:  # As they will be after saving and loading.
@@ -75,10 +86,21 @@ class Result:
         """Write Parquet (.parquet) or Arrow IPC (.arrow), replacing the file atomically. See `load` for an example."""
         storage.write(self.to_arrow(), files.as_path("path", path))
 
+    def resample(self, n: int | None = None, rng: Any = None) -> Array:
+        """Equally weighted posterior points as (n, d), by default as many as the effective sample size.
+
+        See `evidence` for an example.
+        """
+        if self.samples is None or self.log_weights is None:
+            raise InputError("this result has no posterior samples: only evidence gives them")
+        n = checks.whole("n", max(round(self.effective_sample_size or 1), 1) if n is None else n)
+        rng = np.random.default_rng(rng)
+        return self.samples[rng.permutation(weights.resample(np.exp(self.log_weights), n, rng))]
+
     def _lines(self) -> list[tuple[str, str]]:
         kind = "exact" if self.method == "exact" else f"proved by {self.stop}" if self.guaranteed else "estimated"
         level = f"{100 * self.confidence:g}%, {kind}"
-        label = "ln estimate" if self.log else "estimate"
+        label = "ln Z" if self.log_z is not None else "ln estimate" if self.log else "estimate"
         if np.ndim(self.estimate):
             values, errors = (
                 np.array2string(v, precision=p, threshold=24) for v, p in ((self.estimate, 8), (self.error, 1))
@@ -88,6 +110,8 @@ class Result:
             lines = [(label, f"{_rounded(self.estimate, self.error)} ± {self.error:.2g} ({level})")]
         method = f"{self.method}: {self.details['chosen']}" if "chosen" in self.details else self.method
         lines += [("status", self.status), ("n_evals", f"{self.n_evals:,}"), ("method", method)]
+        if self.samples is not None:
+            lines.append(("samples", f"{len(self.samples):,}, worth {self.effective_sample_size:,.0f}"))
         return [*lines, ("seed", str(self.seed)), *(("warning", text) for text in self.warnings)]
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distmc.results.schema import FORMAT_VERSION, HISTORY, REGION, RESULT
+from distmc.results.schema import FORMAT_VERSION, HISTORY, REGION, RESULT, lists
 
 FIGURES = ("estimate", "error", "standard_error", "interval")
 TABLES = {"regions": REGION, "history": HISTORY}
@@ -36,11 +36,15 @@ def to_row(fields: dict[str, Any]) -> pa.Table:
         row |= {"errors": np.ravel(fields["error"]), "standard_errors": np.ravel(fields["standard_error"])}
         if np.iscomplexobj(estimate):
             row |= {"estimate_imag": estimate.imag.copy(), "interval_imag": interval.imag.copy()}
+    if (samples := fields["samples"]) is not None:
+        row["samples"] = lists(samples)
     columns = [_column(row.get(field.name), field.type) for field in RESULT]
     return pa.table(columns, schema=RESULT)
 
 
 def _column(value: Any, kind: pa.DataType) -> pa.Array:
+    if isinstance(value, pa.Array):
+        return pa.ListArray.from_arrays([0, len(value)], value).cast(kind)
     if not isinstance(value, pa.Table):
         return pa.array([value], kind)
     items = pa.StructArray.from_arrays([column.combine_chunks() for column in value.columns], value.column_names)
@@ -50,7 +54,10 @@ def _column(value: Any, kind: pa.DataType) -> pa.Array:
 def from_row(table: pa.Table) -> dict[str, Any]:
     """Every column of a one-row table, with figures, tables and JSON in the form that a result holds them."""
     table = table.select(RESULT.names).cast(RESULT)
-    row = table.drop_columns(list(TABLES)).to_pylist()[0]
+    row = table.drop_columns([*TABLES, "samples"]).to_pylist()[0] | {"samples": None}
+    if row["log_weights"] is not None:
+        flat, row["log_weights"] = table["samples"].combine_chunks().flatten().flatten(), np.array(row["log_weights"])
+        row["samples"] = np.array(flat).reshape(len(row["log_weights"]), -1)
     for name, columns in TABLES.items():
         row[name] = pa.table(table[name].combine_chunks().flatten().flatten(), schema=pa.schema(columns))
     row |= {name: json.loads(row[name]) for name in JSON}

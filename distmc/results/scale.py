@@ -12,6 +12,8 @@ from distmc.stored import Array
 
 def value(plan: Plan, scaled: Scaled) -> Array:
     """The integral, or its logarithm."""
+    if plan.problem.log and plan.problem.signature.is_complex:
+        return scaled.times(plan.problem.domain.volume).log() + 1j * np.angle(scaled.data)
     if plan.problem.log:  # A correction may have taken a tiny positive value below 0.
         return Scaled(np.maximum(scaled.data, 0), scaled.exponent).times(plan.problem.domain.volume).log()
     return scaled.times(plan.problem.domain.volume).plain() + 0.0
@@ -63,11 +65,12 @@ def leading_output(plan: Plan, estimate: Estimate) -> int:
     return int(plan.goal.shortfalls(estimate).argmax()) if plan.outputs > 1 else 0
 
 
-def real(values: Array) -> Array:
-    return np.abs(values) if np.iscomplexobj(values) else values
+def real(plan: Plan, values: Array) -> Array:
+    """For tables: the modulus of a complex integral, or its logarithm."""
+    return np.abs(values) if np.iscomplexobj(values) and not plan.problem.log else values.real
 
 
 def headline(plan: Plan, estimate: Estimate) -> tuple[float, float]:
     centre, error, _, _ = _flat_figures(plan, estimate)
     output = leading_output(plan, estimate)
-    return float(real(centre)[output]), float(error[output])
+    return float(real(plan, centre)[output]), float(error[output])

@@ -20,7 +20,7 @@ def regions(plan: Plan, estimate: Estimate, parts: Regions | None) -> pa.Table:
     columns = [
         lists(corners(parts.lower)),
         lists(corners(parts.lower + parts.width)),
-        scale.real(scale.value(plan, parts.value)[:, output]),
+        scale.real(plan, scale.value(plan, parts.value)[:, output]),
         scale.spread(plan, parts.standard_error.data, parts.value)[:, output],
         parts.n_evals,
     ]

@@ -56,7 +56,7 @@ class Coordinator:
     def snapshot(self, status: str) -> bytes | None:
         if self.run.unverified or self.run.state.solver is None:
             return None
-        return checkpoint.serialise(self.run.job, self.run.state, conclude(self.run, status))
+        return checkpoint.serialise(self.run.job, self.run.state, conclude(self.run, status, with_samples=False))
 
     def finish(self, status: str) -> Result:
         self.scheduler.close()

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
+import numpy as np
+
 from distmc.errors import IntegrationWarning
 from distmc.options import Progress, ProgressOption
 from distmc.results.result import Result
@@ -19,6 +21,7 @@ from distmc.runtime.run import Run, State
 from distmc.runtime.session import connected
 from distmc.runtime.signals import holding_signals, interruptible
 from distmc.runtime.tasks import Worker
+from distmc.threads import pools
 
 TICK = 0.2  # Seconds between looks at the clock and the signals.
 
@@ -32,11 +35,13 @@ def solve(job: Job, progress: ProgressOption) -> Result:
             try:
                 status = _drive(job, coordinator, file, progress, began)
             except BaseException as error:
-                result = _finish(coordinator, file, "failed" if isinstance(error, Exception) else "interrupted", began)
+                result = _finish(
+                    job, coordinator, file, "failed" if isinstance(error, Exception) else "interrupted", began
+                )
                 with suppress(AttributeError):
                     error.result = result  # type: ignore[attr-defined]
                 raise
-            result = _finish(coordinator, file, status, began)
+            result = _finish(job, coordinator, file, status, began)
     for text in result.warnings:
         warnings.warn(text, IntegrationWarning, stacklevel=3)
     return result
@@ -75,9 +80,12 @@ def _drive(job: Job, coordinator: Handle, file: Checkpoint | None, progress: Pro
                 return "max_time"
 
 
-def _finish(coordinator: Handle, file: Checkpoint | None, status: str, began: float) -> Result:
+def _finish(job: Job, coordinator: Handle, file: Checkpoint | None, status: str, began: float) -> Result:
     result = coordinator.finish(status)
     if file is not None:
         file.update(lambda: coordinator.snapshot(status), 0, final=True)
         result = replace(result, warnings=(*result.warnings, file.problem)) if file.problem else result
+    if result.samples is not None:
+        with pools().limit(limits=1):
+            result = replace(result, samples=np.ascontiguousarray(job.problem.domain.map(result.samples)[0]))
     return replace(result, elapsed=time.monotonic() - began)

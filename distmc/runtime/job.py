@@ -40,7 +40,9 @@ class Job:
                 "Change variables to a finite box, and bound the integrand there"
             )
         if problem.log and domain.volume.data[0] < 0:
-            raise InputError("with log=True the integral must not be negative, but the limits are reversed")
+            raise InputError(
+                "with log=True the integral must not be negative, but the limits are reversed: add iπ to ln f instead"
+            )
         allowed = rules.candidates(
             options.stop, options.rtol, options.atol, None if span is None else not problem.log and span[0] < 0
         )

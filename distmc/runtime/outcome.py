@@ -19,13 +19,23 @@ def _versions() -> dict[str, str]:
     return {"distmc": __version__, "python": platform.python_version()} | packages
 
 
-def conclude(run: Run, status: str) -> Result:
+def conclude(run: Run, status: str, with_samples: bool = True) -> Result:
+    """Posterior samples are left in the unit cube, since only the driver has the prior."""
     job, plan, state = run.job, run.plan, run.state
     unknown = np.full(plan.outputs, np.nan)
     estimate = state.estimate or Estimate(unknown, unknown, np.zeros(plan.outputs), 0)
     details = state.solver.details() if state.solver else {}
+    figures = scale.figures(plan, estimate)
+    if job.problem.is_likelihood:
+        figures |= {"log_z": figures["estimate"], "log_z_error": figures["standard_error"]}
+        if with_samples and state.solver and (posterior := state.solver.posterior()):
+            figures |= {
+                "samples": posterior.u,
+                "log_weights": np.log(posterior.w),
+                "effective_sample_size": posterior.size,
+            }
     return Result(
-        **scale.figures(plan, estimate),
+        **figures,
         guaranteed=estimate.bounds is not None and status != "failed",
         status=status,
         warnings=tuple(_warnings(run, status)),

@@ -118,9 +118,9 @@ class Run:
         if estimate is not None:
             state.estimate = estimate = estimate.allowing_brink(state.brink)
             state.history.append((agenda.n_evals, *headline(self.plan, estimate), estimate.stage))
-        self._go_on(judge=estimate is not None)
         if agenda.withdrawals != withdrawals:
             state.window.clear()
+        self._go_on(judge=estimate is not None)
 
     def _start(self, signature: Signature) -> Estimate | None:
         self.state.signature = signature
@@ -137,7 +137,10 @@ class Run:
         if judge and state.estimate is not None:
             self.status = plan.goal.status(state.estimate, state.history[-1][0])
         if self.status is None:
+            withdrawals = state.agenda.withdrawals
             state.solver.ask(plan)
+            if state.agenda.withdrawals != withdrawals:
+                state.window.clear()
             if not plan.pending or self._over_budget():
                 self.status = "no_signal" if state.estimate is not None and is_zero(state.estimate) else "max_evals"
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from distmc.sampling.mixture import Gaussians
-from distmc.sampling.weights import effective_size, flatten, normalised
+from distmc.sampling.weights import effective_size, flatten, normalised, resample
 from distmc.stored import Array
 
 ARRIVED = 0.6  # A component whose weights need flattening to a lower power is still on its way.
@@ -97,3 +97,26 @@ def merge_twins(g: Gaussians) -> Gaussians:
     keeper = twins.argmax(axis=0)
     share = np.bincount(keeper, g.share, len(g))
     return replace(g, share=share)[share > 0]
+
+
+def clustered(z: Array, log_w: Array, count: int, rng: np.random.Generator) -> Gaussians:
+    """A fresh fit from k-means++, which separates peaks that splitting one at a time leaves joined."""
+    points = z[:, resample(normalised(log_w), min(len(log_w), 1500), rng)].T
+    centres, gaps = points[:1], ((points - points[0]) ** 2).sum(axis=1)
+    while len(centres) < count and gaps.any():
+        trials = points[resample(gaps, 3, rng)]
+        after = np.minimum(gaps, ((points - trials[:, None]) ** 2).sum(axis=2))
+        best = after.sum(axis=1).argmin()
+        centres, gaps = np.vstack([centres, trials[best]]), after[best]
+    for _ in range(3):
+        own = ((centres**2).sum(axis=1) - 2 * points @ centres.T).argmin(axis=1)[:, None] == np.arange(len(centres))
+        own = own[:, own.any(axis=0)]
+        centres = own.T @ points / own.sum(axis=0)[:, None]
+    squares = ((points - own @ centres) ** 2).mean(axis=1)
+    spread = np.sqrt((squares @ own + np.median(squares) + 1e-20) / (own.sum(axis=0) + 1))
+    return refit(replace(Gaussians.round(centres, spread), share=own.mean(axis=0)), z, log_w, steps=2)[0]
+
+
+def log_density(g: Gaussians, z: Array) -> Array:
+    """Of each weighted component at points (d, n), as (K, n), relative to the standard normal law."""
+    return (np.log(g.share / g.share.sum()) - g.log_volume)[:, None] + 0.5 * ((z * z).sum(axis=0) - g.distances(z))

@@ -1,13 +1,15 @@
 """A sampler with elliptical contours and any profile along the radius: for shells, balls and heavy tails."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from distmc.sampling.axis_map import AxisMap
-from distmc.sampling.mixture_fit import shrunken_moments
-from distmc.sampling.samplers import Cloud, Points, Sampler, normal
+from distmc.sampling.mixture_fit import clustered, points_needed, shrunken_moments
+from distmc.sampling.samplers import Blend, Cloud, Points, Sampler, Uniform, normal
+from distmc.sampling.weights import effective_size
 from distmc.stored import Array
 
 
@@ -85,3 +87,36 @@ class Radial(Sampler):
         stretch[i, j] = theta[dim:] / 2
         centre = np.clip(self.centre + self.frame @ theta[:dim], 1e-12, 1 - 1e-12)
         return replace(self, centre=centre, frame=self.frame @ (stretch + stretch.T))
+
+
+def defended(parts: Sequence[Radial], shares: Array) -> Blend:
+    return Blend((*parts, Uniform(len(parts[0].centre))), np.append(31 / 32 * shares / shares.sum(), 1 / 32))
+
+
+def refit_blend(blend: Blend | None, u: Array, w: Array, rng: np.random.Generator) -> Blend:
+    """One radial sampler for each of up to three separate clusters. The first fit settles how many."""
+    cloud, dim = Cloud(u), u.shape[1]
+    if blend is not None:
+        parts = [part for part in blend.parts if isinstance(part, Radial)]
+        owner = np.array([np.linalg.norm(np.linalg.solve(p.frame, (u - p.centre).T), axis=0) for p in parts]).argmin(
+            axis=0
+        )
+        return _fit_each(parts, owner, u, w, times=1)
+    fits = [_fit_each([Radial.over_cube(dim)], np.zeros(len(u), int), u, w, times=2)]
+    for count in (2, 3):
+        if effective_size(w) > 2 * count * points_needed(dim):
+            g = clustered(cloud.z, np.log(w), count, rng)
+            squares = g.distances(g.mean.T) + np.diag(np.full(len(g), np.inf))
+            if len(g) == count and squares.min() > 9:
+                fits.append(
+                    _fit_each([Radial.over_cube(dim)] * count, g.distances(cloud.z).argmin(axis=0), u, w, times=2)
+                )
+    return max(fits, key=lambda fit: w @ fit.log_density(cloud)) if len(fits) > 1 else fits[0]
+
+
+def _fit_each(parts: Sequence[Radial], owner: Array, u: Array, w: Array, times: int) -> Blend:
+    fitted, shares = list(parts), np.bincount(owner, w, len(parts))
+    for k in np.flatnonzero(shares > 1e-6):
+        for _ in range(times):
+            fitted[k] = fitted[k].refit(u[owner == k], w[owner == k] / shares[k])
+    return defended(fitted, shares + 0.01)

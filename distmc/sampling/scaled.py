@@ -43,7 +43,7 @@ class Scaled(Stored):
     @staticmethod
     def exp(logs: Array) -> "Scaled":
         """The exponentials of (n, m) logarithms."""
-        top = logs.max(axis=0)
+        top = logs.real.max(axis=0)
         seen = top > -1e300
         top = np.where(seen, top, 0.0)
         power = np.floor(top / LN2)

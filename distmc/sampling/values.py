@@ -35,8 +35,13 @@ class Values(Stored):
     def log_sizes(self) -> Array:
         """The logarithms of the magnitudes on the unit cube, which never underflow."""
         with np.errstate(divide="ignore"):
-            logs = np.where(self.raw > -1e300, self.raw, -np.inf) if self.log else np.log(np.abs(self.raw))
+            logs = self.raw.real if self.log else np.log(np.abs(self.raw))
         return logs if self.log_jacobian is None else logs + self.log_jacobian[:, None]
+
+    def signs(self) -> Array:
+        if not self.log:
+            return np.sign(self.raw)
+        return np.exp(1j * self.raw.imag) if np.iscomplexobj(self.raw) else np.ones_like(self.raw)
 
     def scaled(self, log_weight: Array | None = None) -> Scaled:
         """The integrand on the unit cube, times a weight for each point."""

@@ -1,6 +1,6 @@
 """Telling peaks apart: two high points belong to different ones if the integrand dips between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -51,4 +51,6 @@ def around(heads: Array, n_explored: int) -> Gaussians:
     z = normal(heads)
     gaps = np.linalg.norm(z[:, None] - z, axis=2) + np.diag(np.full(len(z), np.inf))
     spacing = n_explored ** (-1 / z.shape[1])
-    return Gaussians.round(z, np.clip(0.5 * gaps.min(axis=1) / np.sqrt(z.shape[1]), 0.3 * spacing, spacing))
+    g = Gaussians.round(z, np.clip(0.5 * gaps.min(axis=1) / np.sqrt(z.shape[1]), 0.3 * spacing, spacing))
+    # Near a face, a small step in the cube is a long one in normal quantiles.
+    return replace(g, spread=np.maximum(np.minimum(g.spread * np.exp(np.minimum(z * z / 2, 50)), 0.4), g.spread))

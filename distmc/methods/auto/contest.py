@@ -79,6 +79,11 @@ class Pilot(Stored):
         shift = np.exp2(np.clip(estimate.exponent - reference.exponent, -500, 500))
         unit = np.where(scale(reference) > 0, scale(reference), np.inf)
         spread, bias = (float(np.max(part * shift / unit)) for part in (estimate.standard_error, estimate.bias))
+        if self.replicates.design.surrogate is not None:  # One that has missed a peak comes out precise, and too small.
+            short = np.abs(reference.value) - np.abs(estimate.value) * shift
+            bias += 2 * max(
+                float(np.max((short - 4 * (reference.standard_error + estimate.standard_error * shift)) / unit)), 0
+            )
         rate = RATE if self.replicates.design.surrogate is None else 0.55  # What a surrogate leaves is rough.
         return (
             self.luck * self.favour * float(np.hypot(spread, self.unseen)) * min(self.size / n, 1e3) ** rate + bias / 2

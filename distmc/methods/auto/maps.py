@@ -7,7 +7,7 @@ import numpy as np
 from distmc.sampling import mixture_fit, triangular
 from distmc.sampling.axis_map import AxisMap
 from distmc.sampling.mixture import Gaussians, Mixture
-from distmc.sampling.radial import Radial
+from distmc.sampling.radial import refit_blend
 from distmc.sampling.rotated import Rotated, leading_direction
 from distmc.sampling.samplers import Blend, Cloud, Sampler, Uniform
 from distmc.sampling.triangular import Triangular
@@ -25,7 +25,7 @@ class Maps(Stored):
     dim: int
     axes: AxisMap
     rotated: Rotated | None = None
-    radial: Radial | None = None
+    radial: Blend | None = None
     triangular: Triangular | None = None
     gaussians: dict[str, Gaussians] = field(default_factory=dict)
     dropped: list[str] = field(default_factory=list)
@@ -44,13 +44,13 @@ class Maps(Stored):
         if self.rotated is not None:
             found[ROTATED] = self.rotated
         if self.radial is not None:
-            found[RADIAL] = Blend((self.radial, Uniform(self.dim)), np.array([31, 1]) / 32)
+            found[RADIAL] = self.radial
         if self.triangular is not None:
             found[TRIANGULAR] = self.triangular
         found |= {name: Mixture.of(g) for name, g in self.gaussians.items()}
         return {name: sampler for name, sampler in found.items() if dropped_too or name not in self.dropped}
 
-    def refit(self, cloud: Cloud, log_w: Array, thorough: bool) -> None:
+    def refit(self, cloud: Cloud, log_w: Array, thorough: bool, rng: np.random.Generator) -> None:
         """Only a `thorough` fit tries the special shapes, whose pilots a small budget cannot spare."""
         n = len(log_w)
         w, power = flatten(log_w, max(0.03 * n, min(30 + 2 * self.dim, 0.2 * n)))
@@ -63,16 +63,16 @@ class Maps(Stored):
             thorough
             and self.settled
             and not self.climbing
-            and effective_size(w) > 4 * mixture_fit.points_needed(self.dim)
+            and effective_size(w) > 3 * mixture_fit.points_needed(self.dim)
         ):
             if RADIAL not in self.dropped and 1 < self.dim <= MOST_GAUSSIAN_DIM:
-                self.radial = (self.radial or Radial.over_cube(self.dim).refit(u, share)).refit(u, share)
+                self.radial = refit_blend(self.radial, u, share, rng)
             if TRIANGULAR not in self.dropped and 1 < self.dim <= triangular.MOST_DIM:
                 self.triangular = Triangular.fit(u, share)
         if ROTATED not in self.dropped and self.dim > 1:
             self.refit_rotation(cloud, w)
         if any(name not in self.dropped for name in (GAUSSIAN, MIXTURE)) and self.gaussians:
-            self.refit_gaussians(cloud.z, log_w)
+            self.refit_gaussians(cloud.z, log_w, rng)
 
     def refit_rotation(self, cloud: Cloud, w: Array) -> None:
         direction, information = leading_direction(cloud.z, w, self.rotated.direction if self.rotated else None)
@@ -84,30 +84,30 @@ class Maps(Stored):
         along = turned.along(cloud)
         self.rotated = Rotated(direction, turned.first.refit(along, w).refit(along, w))
 
-    def refit_gaussians(self, z: Array, log_w: Array) -> None:
+    def refit_gaussians(self, z: Array, log_w: Array, rng: np.random.Generator) -> None:
         if GAUSSIAN not in self.dropped:
             self.gaussians[GAUSSIAN], _ = mixture_fit.refit(self.gaussians[GAUSSIAN], z, log_w)
         if MIXTURE in self.dropped:
             return
         mixture, w = self.gaussians.get(MIXTURE), normalised(log_w)
-        count = min(int(effective_size(w) / (4 * mixture_fit.points_needed(self.dim))), MOST_COMPONENTS)
+        count = min(int(effective_size(w) / (3 * mixture_fit.points_needed(self.dim))), MOST_COMPONENTS)
         if self.climbing and mixture is not None:
             mixture = mixture_fit.merge_twins(mixture)
         elif self.settled and count > 1:
-            mixture = mixture or self.gaussians[GAUSSIAN]
-            for _ in range(2):
-                if count > len(mixture):
-                    mixture, _ = mixture_fit.refit(mixture_fit.grow(mixture, z, log_w, count), z, log_w, steps=2)
+            if mixture is None:
+                mixture = mixture_fit.clustered(z, log_w, count, rng)
+            elif count > len(mixture):
+                mixture, _ = mixture_fit.refit(mixture_fit.grow(mixture, z, log_w, count), z, log_w, steps=2)
         if mixture is not None:
             self.gaussians[MIXTURE], arrived = mixture_fit.refit(mixture, z, log_w, keep_near=self.climbing > 0)
             self.climbing = 0 if arrived else max(self.climbing - self.settled, 0)
 
     def climb(self, mixture: Gaussians) -> None:
-        self.gaussians[MIXTURE], self.climbing = mixture, 3
+        self.gaussians[MIXTURE], self.climbing, self.radial = mixture, 3, None
 
     def seed(self, z: Array) -> None:
         """Start again around a point whose weight was far too large."""
-        self.dropped.clear()
+        self.dropped, self.radial = [], None
         if self.gaussians:
             self.climb(mixture_fit.seed(self.gaussians.get(MIXTURE) or self.gaussians[GAUSSIAN], z))
         self.settled = False

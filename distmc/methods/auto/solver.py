@@ -8,13 +8,15 @@ import numpy as np
 from distmc.methods.auto import basins, contest
 from distmc.methods.auto.builder import Brief
 from distmc.methods.auto.contest import RATE, Pilot, relative_spread
-from distmc.methods.auto.maps import MOST_COMPONENTS, MOST_GAUSSIAN_DIM, UNIFORM, Maps
+from distmc.methods.auto.maps import GAUSSIAN, MIXTURE, MOST_COMPONENTS, MOST_GAUSSIAN_DIM, UNIFORM, Maps
 from distmc.methods.auto.training import Training
 from distmc.methods.auto.winner import Winner
 from distmc.methods.auto.workshop import Workshop
 from distmc.methods.base import Batch, Method, Plan, Proposal, Solver, floor_pow2
 from distmc.methods.replicates import Design, Replicas, Samples
-from distmc.sampling.mixture_fit import points_needed
+from distmc.sampling.mixture import Gaussians
+from distmc.sampling.mixture_fit import clustered, points_needed
+from distmc.sampling.posterior import Posterior
 from distmc.sampling.samplers import Cloud, Uniform, normal
 from distmc.sampling.scaled import Scaled
 from distmc.sampling.weights import effective_size, normalised
@@ -24,6 +26,7 @@ from distmc.stored import Array
 
 CHEAP = 4096  # A final stage this small is not worth more learning.
 MOST_RESTARTS = 3
+POSTERIOR_SIZE = 2000  # The effective sample size to train on for, if posterior samples are wanted.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +34,7 @@ class Auto(Method):
     name: ClassVar[str] = "auto"
     proves: ClassVar[bool] = True
 
-    def start(self, plan: Plan) -> Solver:
+    def start(self, plan: Plan) -> "AutoSolver":
         size = max(min(1024, floor_pow2(max(plan.max_evals / 16, 128))), plan.min_round)
         return AutoSolver(Workshop.of(plan), size)
 
@@ -46,6 +49,9 @@ class AutoSolver(Solver):
     look: int  # The size of the next round of exploration.
     only_learns: bool = False
     pool: tuple[Array, Array, Array] | None = None  # The last round's points, weights and sizes, if it only learns.
+    wants_posterior: bool = False
+    posteriors: list[Posterior] = field(default_factory=list)
+    head_start: Posterior | None = None  # Where the integrand is known to lie.
     explored: list[Samples] = field(default_factory=list)
     log_scale: Array | None = None
     peaked: bool = True
@@ -145,7 +151,7 @@ class AutoSolver(Solver):
     def end_exploration(self, plan: Plan) -> None:
         pilot = self.scored[UNIFORM] = self.running.pop(UNIFORM)
         self.reference, fresh, pilot.samples = pilot.estimate, pilot.samples, []
-        if is_zero(pilot.estimate) and not self.explored:
+        if is_zero(pilot.estimate) and not self.explored and self.head_start is None:
             self.look = max(min(floor_pow2(plan.spent), 2**15, 2**23 // plan.dim), self.look)
             return
         if plan.outputs > 1 and self.log_scale is None:
@@ -154,13 +160,13 @@ class AutoSolver(Solver):
         self.explored += fresh
         samples = Samples.concatenate(self.explored)
         n, self.pool = len(samples.u), (samples.u, samples.log_size, samples.log_size) if self.only_learns else None
-        coverage = effective_size(normalised(samples.log_size)) / n
+        coverage = effective_size(normalised(samples.log_size)) / n if samples.log_size.max() > -np.inf else 0
         self.peaked, narrow = coverage < 0.3, coverage < 0.05
         # Where there is one narrow peak there may be others, and only now is the time to find them.
         wider = floor_pow2(min(plan.max_evals / 20, 2**13 if plan.dim > 2 else 2**12, 2**22 / plan.dim))
         if narrow and n < wider:
             self.look = wider
-        elif not narrow and self.forecast(plan) <= min(CHEAP, plan.remaining - 1):
+        elif not narrow and self.head_start is None and self.forecast(plan) <= min(CHEAP, plan.remaining - 1):
             self.commit(plan, self.forecast(plan))
         else:
             valleys = basins.Valleys.among(samples, min(n // 12, 768), self.log_scale)
@@ -173,17 +179,32 @@ class AutoSolver(Solver):
         samples, self.explored = Samples.concatenate(self.explored), []
         training = self.training = Training(Maps.of(plan.dim), 0, samples.u[:1])
         training.fit(plan, Cloud(samples.u), samples.log_size, samples.log_size)
+        known = self.take_head_start(plan, training)
         most = min(MOST_COMPONENTS, int(plan.max_evals / 200 / points_needed(plan.dim)))
         if heads is not None and min(len(heads), most) > 1:
             # Not fitted to the exploration, where a narrow peak has a point or two and would be drawn to a broad one.
-            training.maps.climb(basins.around(heads[:most], len(samples.u)))
+            found = basins.around(heads[:most], len(samples.u))
+            training.maps.climb(found if known is None else known + found)
             training.n_settled = 0
         training.size = min(self.look, training.travel_size(plan))
+
+    def take_head_start(self, plan: Plan, training: Training) -> Gaussians | None:
+        if (start := self.head_start) is None:
+            return None
+        for _ in range(4):
+            training.fit(plan, Cloud(np.asfortranarray(start.u)), np.log(start.w), np.log(start.w))
+        training.n_settled, self.peaked = 0, True
+        if (count := min(int(start.size / points_needed(plan.dim)), 24)) > 1 and plan.dim <= MOST_GAUSSIAN_DIM:
+            rng = plan.stream.generator("head start")
+            training.maps.gaussians[MIXTURE] = clustered(normal(start.u.T), np.log(start.w), count, rng)
+        return training.maps.gaussians.get(MIXTURE) or training.maps.gaussians.get(GAUSSIAN)
 
     def learn(self, plan: Plan, training: Training) -> None:
         """Start a round of training and building, or commit to the best design if none would pay."""
         need, spent, budget = self.forecast(plan), plan.spent - self.began, plan.max_evals - self.began
         settled, errors = training.n_settled > 0, self.errors(need)
+        if self.wants_posterior and sum(part.size for part in self.posteriors) < POSTERIOR_SIZE:
+            need = min(max(need, 4 * spent, 2 * CHEAP), plan.remaining)
         if not settled or need > max(1.5 * spent, CHEAP) or need >= plan.remaining:
             worth = min(budget, spent + 2 * need, 2**24)
             allowed = 0.25 * worth - (spent - self.workshop.spent) if settled else min(0.55 * budget, 2**22) - spent
@@ -195,7 +216,7 @@ class AutoSolver(Solver):
                 free = min(0.6 * worth - spent - plan.pending, plan.remaining / 2) - self.workshop.promised
                 self.workshop.start(plan, errors, worth, free, brief)
         if not plan.pending:
-            self.commit(plan, need)
+            self.commit(plan, self.forecast(plan))
 
     def tell_builder(self, plan: Plan, name: str, values: Scaled | None) -> None:
         builder = self.workshop.builders[name]
@@ -219,6 +240,10 @@ class AutoSolver(Solver):
         if training.n_settled:
             training.drop_losers(self.errors(2**16), list(maps))
         training.fit(plan, *pool)
+        if self.wants_posterior and (
+            found := Posterior.of(pool[0].u, pool[1], plan.stream.generator("thin", self.n_pilots))
+        ):
+            self.posteriors = [*self.posteriors[-2:], found] if training.n_settled > 1 else [found]
         self.pool = (pool[0].u, *pool[1:]) if self.only_learns else None
 
     def commit(self, plan: Plan, need: float) -> None:

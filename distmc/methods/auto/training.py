@@ -64,11 +64,12 @@ class Training(Stored):
     def fit(self, plan: Plan, cloud: Cloud, log_w: Array, log_size: Array) -> None:
         if log_w.max() == -np.inf:
             return
-        self.maps.refit(cloud, log_w, thorough=plan.max_evals >= 2**14)
+        rng = plan.stream.generator("fit", plan.spent)
+        self.maps.refit(cloud, log_w, plan.max_evals >= 2**14, rng)
         self.n_settled = self.n_settled + 1 if self.maps.settled and not self.maps.climbing else 0
         if not self.n_settled:
             self.maps.dropped.clear()
-        self.anchors = workshop.anchors(cloud.u, log_w, log_size, plan.stream.generator("anchors", self.n_rounds))
+        self.anchors = workshop.anchors(cloud.u, log_w, log_size, rng)
 
     def drop_losers(self, errors: dict[str, float], names: list[str]) -> None:
         best = max(min(errors.values()), 1e-300)

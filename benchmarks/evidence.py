@@ -1,0 +1,101 @@
+"""The evidence methods on the five problems.
+
+python benchmarks/evidence.py scatter [METHOD ...]   ln Z's scatter against its error, and the cost beside dynesty's
+python benchmarks/evidence.py nautilus               wall time beside nautilus's, both run now
+python benchmarks/evidence.py sleeping               efficiency on 16 workers, with 20 ms a point
+"""
+
+import json
+import os
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from evidence_problems import PROBLEMS
+
+import distmc
+
+PEERS = json.loads((Path(__file__).parent / "evidence_reference.json").read_text())
+METHODS = {name: name for name in ("auto", "nested", "tempering", "tpa")} | {
+    "geometric": distmc.Tempering(ladder="geometric")
+}
+SEEDS, JOBS = int(os.environ.get("SEEDS", 20)), int(os.environ.get("JOBS", 2))
+
+
+def budget(p):
+    return PEERS[p.name]["nautilus"]["n_evals"] if p.name in PEERS else 2**20
+
+
+def run(p, seed, **options):
+    return distmc.evidence(
+        p.log_likelihood, p.prior_transform, p.ndim, rtol=0, max_evals=budget(p), rng=seed, **options
+    )
+
+
+def row(case):
+    p = PROBLEMS[case[1]]
+    runs = [run(p, seed, method=METHODS[case[0]]) for seed in range(SEEDS)]
+    rmse = np.sqrt(np.mean([(r.log_z - p.log_z) ** 2 for r in runs]))
+    error, evals = np.sqrt(np.mean([r.log_z_error**2 for r in runs])), np.mean([r.n_evals for r in runs])
+    dynesty = PEERS.get(p.name, {}).get("dynesty")
+    # At equal error, evaluations go as the square of it.
+    cost = f"{evals * rmse**2 / (dynesty['n_evals'] * dynesty['rmse'] ** 2):.2g}" if dynesty else ""
+    warned, seconds = sum(bool(r.warnings) for r in runs), np.mean([r.elapsed for r in runs])
+    return (
+        f"| {case[0]} | {p.name} | {evals:,.0f} | {rmse:.2g} | {rmse / error:.2f} | {warned} | {cost} | {seconds:.1f} |"
+    )
+
+
+def scatter():
+    print("| Method | Problem | Evaluations | RMSE | Over `log_z_error` | Warned | Cost over dynesty's | Seconds |")
+    print("|---" * 8 + "|")
+    with ProcessPoolExecutor(JOBS) as pool:
+        for line in pool.map(row, product(sys.argv[2:] or METHODS, range(len(PROBLEMS)))):
+            print(line, flush=True)
+
+
+def nautilus():
+    from nautilus import Sampler
+
+    for p in PROBLEMS:
+        if p.name in (sys.argv[2:] or ("shells_5d", "correlated_10d")):
+            began = time.perf_counter()
+            sampler = Sampler(p.prior_transform, p.log_likelihood, n_dim=p.ndim, vectorized=True, seed=0)
+            sampler.run(discard_exploration=True)
+            theirs, ours = time.perf_counter() - began, run(p, 0)
+            print(
+                f"{p.name}: nautilus {theirs:.0f} s, {sampler.n_like:,} evaluations,",
+                f"off by {sampler.log_z - p.log_z:+.1e}",
+            )
+            print(
+                f"  distmc {ours.elapsed:.1f} s, {ours.n_evals:,} evaluations, off by {ours.log_z - p.log_z:+.1e}",
+                flush=True,
+            )
+
+
+def sleeping():
+    p = next(p for p in PROBLEMS if p.name == "shells_5d")
+
+    def sleepy(x):
+        time.sleep(0.02 * len(x))
+        return p.log_likelihood(x)
+
+    with distmc.local_ray(16):
+        distmc.integrate(sleepy, [0] * p.ndim, 1, method="plain", log=True, rtol=0, max_evals=15_000, workers=16)
+        for method in sys.argv[2:] or ("auto", "nested"):
+            r = distmc.evidence(
+                sleepy, p.prior_transform, p.ndim, method=method, rtol=0, max_evals=budget(p), workers=16, rng=0
+            )
+            print(
+                f"{method}: {r.n_evals:,} evaluations in {r.elapsed:.0f} s, {r.n_evals * 0.02 / 16 / r.elapsed:.1%}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", distmc.IntegrationWarning)
+    {"scatter": scatter, "nautilus": nautilus, "sleeping": sleeping}[sys.argv[1]]()

@@ -1,0 +1,132 @@
+"""The entry points for Bayesian evidence, and for the measure of a set by TPA."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from distmc import checks
+from distmc.errors import InputError
+from distmc.files import PathLike
+from distmc.methods.base import Method
+from distmc.methods.exact_tpa import ExactTpa
+from distmc.methods.table import EVIDENCE_METHODS, resolve
+from distmc.options import Options, ProgressOption, Seed
+from distmc.problem.distributions import Distributions
+from distmc.problem.domain import MAX_DIM, Domain
+from distmc.problem.family import Family
+from distmc.problem.integrand import Problem
+from distmc.problem.prior import Prior
+from distmc.problem.sampler import SamplerProblem, Seeds
+from distmc.results.result import Result
+from distmc.runtime.driver import solve
+from distmc.runtime.job import Job
+
+
+def evidence(
+    log_likelihood: Callable[..., Any],
+    prior_transform: Any,
+    ndim: int | None = None,
+    *,
+    method: str | Method = "auto",
+    args: tuple[Any, ...] = (),
+    vectorized: bool = True,
+    rtol: float = 0.05,
+    atol: float = 0.0,
+    confidence: float = 0.95,
+    value_range: tuple[float, float] | None = None,
+    stop: str | None = None,
+    nonfinite: str = "raise",
+    max_evals: float = 10**8,
+    max_time: float | None = None,
+    min_round: int = 0,
+    rng: Seed = None,
+    workers: int | None = None,
+    address: str | None = None,
+    resources: Mapping[str, float] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    force_resume: bool = False,
+    progress: ProgressOption = None,
+) -> Result:
+    """The evidence Z, the mean of the likelihood under the prior. The other options are those of `integrate`.
+
+    Args:
+        log_likelihood: Maps (n, d) parameters to n values, which may be -inf.
+        prior_transform: Maps (n, ndim) points of the unit cube to parameters. Or distributions, as for `expect`.
+        ndim: The dimension of the cube. Distributions know their own.
+        method: "auto", "nested", "tempering" or "tpa", or an object such as `Nested(live_points=500)`.
+        vectorized: If False, both functions take one point.
+        rtol, atol: The relative error of Z, and the absolute error of ln Z, which add up.
+        value_range, stop: No method here can prove its result, so `value_range` only goes with `stop="student"`.
+
+    Returns:
+        A result with `log_z`, `log_z_error`, `samples` and `log_weights`.
+
+    >>> result = distmc.evidence(lambda x: stats.norm.logpdf(2, x[:, 0]), [stats.norm()], rng=1)
+    >>> round(result.log_z, 1), round(result.resample(rng=1).mean().item(), 1)
+    (-2.3, 1.0)
+    """
+    options = Options.of(locals() | {"log": True})
+    domain: Domain
+    if callable(prior_transform) and not hasattr(prior_transform, "ppf"):
+        domain = Prior(prior_transform, checks.whole("ndim", ndim, most=MAX_DIM), vectorized)
+    else:
+        domain = Distributions(prior_transform, name="prior_transform")
+        if ndim not in (None, domain.dim):
+            raise InputError(f"ndim is {ndim}, but the prior has {domain.dim} variables")
+    problem = Problem(log_likelihood, domain, args, vectorized, log=True, name="log_likelihood", is_likelihood=True)
+    return solve(Job.of(problem, resolve(method, EVIDENCE_METHODS), options), progress)
+
+
+def tpa(
+    shrink: Callable[..., Any],
+    outer: float,
+    inner: float,
+    *,
+    core: Callable[..., Any] | None = None,
+    core_measure: float = 1.0,
+    rtol: float = 0.05,
+    confidence: float = 0.95,
+    max_evals: float = 10**8,
+    max_time: float | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
+    address: str | None = None,
+    resources: Mapping[str, float] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    force_resume: bool = False,
+    progress: ProgressOption = None,
+) -> Result:
+    """The measure of the outermost of nested sets A(β), proved to within `rtol` if the draws are exact.
+
+    The measure of A(β) must be continuous and rise with β. The other options are those of `integrate`; `n_evals` and
+    `max_evals` count runs, and draws of `core`.
+
+    Args:
+        shrink: `shrink(rng, beta)` draws a point of A(β) for each β of an array, and returns for each the least b
+            such that A(b) holds it.
+        outer, inner: The β of the set to measure, which may be infinite, and that of the core.
+        core: `core(rng, n)` returns n hits, or values in [0, 1], whose mean is A(inner)'s measure over `core_measure`.
+        core_measure: The measure of a simple set around A(inner); without `core`, that of A(inner) itself.
+
+    >>> def shrink(rng, side):  # Cubes in 20 dimensions
+    ...     return side * rng.random(len(side)) ** (1 / 20)
+    >>> result = distmc.tpa(shrink, outer=1, inner=0.5, core_measure=0.5**20, rng=1)
+    >>> result.guaranteed, round(result.estimate, 1)
+    (True, 1.0)
+    """
+    options = Options.of(locals() | {"atol": 0, "nonfinite": "raise", "min_round": 0})
+    checks.function("shrink", shrink)
+    if core is not None:
+        checks.function("core", core)
+    if not checks.number("inner", inner, -math.inf) < (
+        outer if outer == math.inf else checks.number("outer", outer, -math.inf)
+    ):
+        raise InputError(f"inner must be below outer, but they are {inner} and {outer}")
+    checks.fraction("rtol", rtol)
+    method = ExactTpa(
+        log_core_measure=math.log(checks.number("core_measure", core_measure, 5e-324)), has_core=bool(core)
+    )
+    problem = SamplerProblem(Family(shrink, float(outer), float(inner), core), Seeds(), name="shrink")
+    return solve(Job.of(problem, method, options), progress)

@@ -1,0 +1,1 @@
+"""Methods that reach a small support in steps, on one population of Markov chains."""

@@ -1,0 +1,235 @@
+"""A pass takes one population from the prior to the integrand. Passes grow until the tolerance is met."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from distmc.methods.base import Plan, Solver
+from distmc.methods.chains.kernels import Fitter, Tuning, Walk
+from distmc.methods.chains.population import Population, Trials
+from distmc.methods.sweeps import combine
+from distmc.sampling.mixture import Gaussians
+from distmc.sampling.mixture_fit import points_needed
+from distmc.sampling.posterior import Posterior
+from distmc.sampling.scaled import Scaled
+from distmc.sampling.streams import Stream
+from distmc.sampling.weights import log_sum
+from distmc.stopping.estimate import Estimate
+from distmc.stopping.student import ALL_ZERO
+from distmc.stored import Array, Stored
+
+FEWEST = 64
+UNFINISHED = (
+    "the budget ended before the chains reached the bulk of the integral, so it may be far larger. Raise max_evals"
+)
+STUCK = "the chains moved too little to forget where they started, so the error bar may be too small"
+
+
+@dataclass(kw_only=True)
+class Pass(Stored):
+    """It begins with prior draws until enough lie on the support. Then its two halves walk level by level, in turn."""
+
+    size: int
+    stream: Stream
+    movement: float = 2.5  # How thoroughly the chains mix on each level.
+    most_steps: int = 100
+    log_floor: float = -math.inf
+    draws: list[Population] = field(default_factory=list)
+    n_drawn: int = 0
+    n_zeros: int = 0
+    log_scale: Array | None = None
+    floor: float = -math.inf  # Sizes up to this count as zero.
+    log_support: float = 0.0
+    support_variance: float = 0.0
+    fitters: list[Fitter] = field(default_factory=list)
+    tunings: list[Tuning] = field(default_factory=lambda: [Tuning(), Tuning()])
+    walks: list[Walk] = field(default_factory=list)
+    arrived: list[tuple[Array, Array]] = field(default_factory=list)
+    movements: list[float] = field(default_factory=list)
+    n_choices: int = 0
+    cost: int = 0
+    estimate: Estimate | None = None
+    posterior: Posterior | None = None
+    finished: bool = True
+
+    def begin(self, plan: Plan, points: Population) -> None:
+        """Go on from independent prior draws on the support, of which there may be fewer than `size`."""
+        raise NotImplementedError
+
+    def next_level(self, plan: Plan) -> None:
+        """The walks have ended: start others, or conclude."""
+        raise NotImplementedError
+
+    def successor(self, size: int, stream: Stream) -> "Pass":
+        raise NotImplementedError
+
+    def details(self) -> dict[str, Any]:
+        return {}
+
+    def rng(self) -> np.random.Generator:
+        self.n_choices += 1
+        return self.stream.generator(self.n_choices)
+
+    def request(self, plan: Plan, z: Array, tag: int) -> None:
+        plan.add(Trials(z=z, tag=tag))
+        self.cost += len(z)
+
+    def first_draws(self, plan: Plan) -> int:
+        return self.size
+
+    def start(self, plan: Plan) -> None:
+        n = min(max(self.first_draws(plan), min(self.n_drawn // 2, 2**22 // plan.dim)), plan.remaining)
+        self.request(plan, self.rng().standard_normal((n, plan.dim)), -1)
+
+    def tell(self, plan: Plan, batch: Trials, summary: tuple[Array, Array]) -> None:
+        if self.log_scale is None:
+            means = log_sum(summary[0]) - math.log(batch.size)
+            self.log_scale = np.where((means > -np.inf) & (plan.outputs > 1), means, 0.0)
+        if batch.tag < 0:
+            self.draws.append(Population.of(batch.z, *summary, self.log_scale, self.log_floor))
+            self.n_drawn += batch.size
+            if not plan.pending:
+                self.look_at_draws(plan)
+            return
+        walk = self.walks[batch.tag]
+        assert walk.trial is not None
+        self.arrived.append(summary)
+        if sum(len(logs) for logs, _ in self.arrived) < len(walk.trial):
+            return
+        logs, signs = map(np.concatenate, zip(*self.arrived, strict=True))
+        self.arrived = []
+        walk.settle(Population.of(walk.trial, logs, signs, self.log_scale, self.log_floor), self.rng())
+        if walk.movement < self.movement and walk.n_steps < self.most_steps and len(walk.chains) <= plan.remaining:
+            self.request(plan, walk.propose(self.rng()), batch.tag)
+        elif not plan.pending:
+            self.movements += [walk.movement for walk in self.walks]
+            self.next_level(plan)
+
+    def look_at_draws(self, plan: Plan) -> None:
+        points = Population.concatenate(self.draws)
+        heights, low = points.log_size, points.log_size.min()
+        # A value that several points share, far below all the others, stands in for zero.
+        if (heights == low).sum() > 1 and low + 100 < heights[heights > low].min(initial=np.inf) < np.inf:
+            self.floor = max(self.floor, float(low))
+        hits = points[heights > self.floor]
+        all_zero = not len(hits)
+        constant = len(hits) == len(points) and low == heights.max() and bool((points.unit == points.unit[0]).all())
+        searching = all_zero or (constant and not self.n_zeros)  # Points that are all alike may hide a rare event.
+        self.n_zeros += len(points) - len(hits)
+        self.draws = [hits]
+        enough = self.n_drawn >= ALL_ZERO if searching else len(hits) >= max(self.size // 8, FEWEST)
+        if not enough and plan.remaining >= (1 if searching else max(self.cost, 2 * self.size)):
+            self.start(plan)
+        elif searching:
+            self.conclude(plan, float(low), points.unit[0], np.zeros(plan.outputs), points, heights)
+        else:
+            self.draws, self.fitters = [], [Fitter.prior(plan.dim) for _ in range(2)]
+            if self.n_zeros:
+                self.measure_support(len(hits))
+            self.begin(plan, hits[np.arange(max(len(hits), 2)) % len(hits)])
+
+    def measure_support(self, hits: int) -> None:
+        self.log_support, self.support_variance = math.log(hits / self.n_drawn), 1 / hits - 1 / self.n_drawn
+
+    def proposals(self, halves: list[Population], weights: list[Array]) -> list[Gaussians]:
+        """For each half, one fitted to the other."""
+        return [
+            self.fitters[k].fit(halves[1 - k].z, weights[1 - k], halves[k].z, weights[k], self.rng()) for k in (0, 1)
+        ]
+
+    def walk(self, plan: Plan, walks: list[Walk]) -> bool:
+        """Start these walks, if the budget allows."""
+        if sum(len(walk.chains) for walk in walks) > plan.remaining:
+            return False
+        self.walks = walks
+        for tag, walk in enumerate(walks):
+            self.request(plan, walk.propose(self.rng()), tag)
+        return True
+
+    @property
+    def memory(self) -> float:
+        """The factor by which imperfect mixing raises a variance."""
+        correlation = float(np.mean(np.exp(-np.array(self.movements or [np.inf]))))
+        return (1 + correlation) / max(1 - correlation, 0.02)
+
+    def conclude(
+        self, plan: Plan, log_z: float, unit: Array, variance: Array, points: Population, log_w: Array
+    ) -> None:
+        """The integral is exp(log_z) times `unit`, with this variance in the same units, on the support."""
+        assert self.log_scale is not None
+        scale = Scaled.exp((log_z + self.log_support + self.log_scale)[None])
+        error = np.sqrt(variance + self.support_variance * np.abs(unit) ** 2)
+        cautions = (STUCK,) * (self.memory > 3) + self.cautions()
+        doubts = () if self.finished else (UNFINISHED,)
+        self.estimate = Estimate(
+            unit * scale.data[0], error * scale.data[0], scale.exponent, self.size, doubts=doubts, cautions=cautions
+        )
+        self.posterior = Posterior.of(special.ndtr(points.z), log_w, self.rng())
+        self.walks, self.fitters = [], []
+
+    def cautions(self) -> tuple[str, ...]:
+        return ()
+
+
+def first_size(plan: Plan, share: float = 1.0) -> int:
+    """Enough chains for each half to fit a proposal, within a budget that must pay for many levels."""
+    wanted = max(1024, 8 * points_needed(min(plan.dim, 64)), plan.min_round)
+    affordable = plan.max_evals / (40 + 25 * plan.dim)
+    size = min(wanted, affordable, max(share * affordable, 4 * points_needed(plan.dim)))
+    return max(int(size) // 32 * 32, FEWEST)
+
+
+@dataclass
+class Passes(Solver):
+    current: Pass
+    done: list[tuple[int, Estimate]] = field(default_factory=list)
+    posteriors: list[Posterior] = field(default_factory=list)
+    last: Estimate | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+    n_passes: int = 0
+
+    def ask(self, plan: Plan) -> None:
+        if plan.pending:
+            return
+        old = self.current
+        if old.estimate is not None:
+            assert self.last is not None
+            total = sum(size for size, _ in self.done) or old.size
+            wanted = max(1.2 * plan.goal.evals_needed(self.last, total) - total, total / 2, plan.min_round, FEWEST)
+            affordable = plan.remaining / (1.1 * old.cost / old.size)
+            size = int(min(wanted, 16 * total, affordable, max(2**21 // (plan.dim + plan.outputs), 1024)))
+            if size < max(total // 8, FEWEST) and (size < old.size or not old.finished):
+                return
+            self.current = old.successor(size, plan.stream.child("pass", self.n_passes))
+        if plan.remaining:
+            self.current.start(plan)
+
+    def tell(self, plan: Plan, batch: Trials, summary: Any) -> Estimate | None:
+        run = self.current
+        run.tell(plan, batch, summary)
+        if run.estimate is None:
+            return None
+        self.n_passes += 1
+        if not run.finished and self.done:
+            return None
+        self.done += [(run.size, run.estimate)] * run.finished
+        earlier = self.posteriors[-3:] if len(self.done) > 1 else []
+        self.posteriors = [*earlier, run.posterior] if run.posterior else earlier
+        # A pass far smaller than the largest adds little, and has the worst proposals.
+        largest = max((size for size, _ in self.done), default=0)
+        sizes, estimates = zip(
+            *[item for item in self.done if 8 * item[0] > largest] or [(1, run.estimate)], strict=True
+        )
+        combined = combine(estimates, np.array(sizes, float))
+        self.last = replace(combined, doubts=combined.doubts + run.estimate.doubts, cautions=run.estimate.cautions)
+        self.facts = run.details() | {"passes": self.n_passes, "chains": run.size}
+        return self.last
+
+    def posterior(self) -> Posterior | None:
+        return Posterior.pooled(self.posteriors)
+
+    def details(self) -> dict[str, Any]:
+        return self.facts

@@ -1,0 +1,65 @@
+"""Points of the chains, and the batches that evaluate them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from distmc.methods.base import PointBatch
+from distmc.sampling.samplers import Points
+from distmc.sampling.values import Values
+from distmc.sampling.weights import log_sum
+from distmc.stored import Array, Stored
+
+
+@dataclass(frozen=True)
+class Population(Stored):
+    """Points as normal quantiles (n, d). The chains follow a size; each output is that size times its `unit`."""
+
+    z: Array
+    log_size: Array
+    unit: Array
+
+    @staticmethod
+    def of(z: Array, logs: Array, signs: Array, log_scale: Array, log_floor: float) -> "Population":
+        """The size is the sum of the outputs' magnitudes, each at its own scale, plus the floor."""
+        logs = logs - log_scale
+        log_size = np.logaddexp(log_sum(logs.T), log_floor)
+        return Population(z, log_size, signs * np.exp(logs - np.where(log_size > -np.inf, log_size, 0)[:, None]))
+
+    @staticmethod
+    def concatenate(parts: Sequence["Population"]) -> "Population":
+        return Population(*(np.concatenate([vars(part)[name] for part in parts]) for name in ("z", "log_size", "unit")))
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, rows: Array | slice) -> "Population":
+        return Population(self.z[rows], self.log_size[rows], self.unit[rows])
+
+    def where(self, moved: Array, other: "Population") -> "Population":
+        column = moved[:, None]
+        z, unit = np.where(column, other.z, self.z), np.where(column, other.unit, self.unit)
+        return Population(z, np.where(moved, other.log_size, self.log_size), unit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trials(PointBatch):
+    z: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.z)
+
+    def split(self, block: int) -> tuple[Self, Self | None]:
+        return (
+            (self, None) if self.size <= block else (replace(self, z=self.z[:block]), replace(self, z=self.z[block:]))
+        )
+
+    def points(self) -> Points:
+        return Points(np.asfortranarray(special.ndtr(self.z)))
+
+    def reduce(self, points: Points, values: Values) -> tuple[Array, Array]:
+        return values.log_sizes(), values.signs()

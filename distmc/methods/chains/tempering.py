@@ -1,0 +1,157 @@
+"""Press's method: the integral as a product of averages, each over a lower power of the integrand."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distmc import checks
+from distmc.methods.base import Method, Plan, Solver
+from distmc.methods.chains.kernels import Walk
+from distmc.methods.chains.passes import FEWEST, Pass, Passes, first_size
+from distmc.methods.chains.population import Population
+from distmc.problem.integrand import Problem
+from distmc.sampling.mixture import Gaussians
+from distmc.sampling.streams import Stream
+from distmc.sampling.weights import effective_size, log_sum, normalised, resample
+from distmc.stored import Array
+
+OVERLAP = 0.55  # The effective share of the points that a step of an adapted ladder keeps.
+
+
+def cost(ratio: float, dim: int, power: int = 3) -> float:
+    """The work for a Gaussian, at a ratio ρ/R of the power sampled to the power averaged.
+
+    Press adds the factors' errors, which gives the third power of their number. Independent errors give the second.
+    """
+    square = (1 + ratio) ** 2
+    return math.expm1(dim / 2 * math.log(square / (square - 1))) / math.log1p(1 / ratio) ** power
+
+
+def best_ratio(dim: int, power: int = 3) -> float:
+    from scipy.optimize import minimize_scalar
+
+    return float(minimize_scalar(cost, bounds=(0.002 * dim, 2.0 * dim), args=(dim, power), options={"xatol": 1e-8}).x)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tempering(Method):
+    """Markov chains climb a ladder of powers of |f|. It is for an integrand with a tiny support.
+
+    Args:
+        ladder: "adaptive" sets each step by the overlap in a first pass; "geometric" takes the best ratio for a
+            Gaussian of this dimension.
+        floor: The δ of sampling |f| + δ, which lets chains cross where f is 0. The estimate is still of f.
+
+    >>> def log_peak(x):
+    ...     return -((x - 0.4) ** 2).sum(axis=1) / 2e-4
+    >>> result = distmc.integrate(log_peak, [0] * 5, 1, method=distmc.Tempering(), log=True, rtol=0.1, rng=1)
+    >>> round(result.estimate)
+    -18
+    """
+
+    name: ClassVar[str] = "tempering"
+    ladder: str = "adaptive"
+    floor: float = 0.0
+
+    def __post_init__(self) -> None:
+        checks.choice("ladder", self.ladder, ("adaptive", "geometric"))
+        object.__setattr__(self, "floor", checks.number("floor", self.floor))
+
+    def check(self, problem: Problem, max_evals: int) -> None:
+        self.require(max_evals, 2 * FEWEST)
+
+    def start(self, plan: Plan) -> Solver:
+        ratio = best_ratio(plan.dim, power=2) if self.ladder == "geometric" else None
+        log_floor = math.log(self.floor) if self.floor else -math.inf
+        return Passes(Climb(size=first_size(plan), stream=plan.stream.child("pilot"), ratio=ratio, log_floor=log_floor))
+
+
+def _step(log_size: Array, most: float, overlap: float) -> float:
+    """The largest rise of the power, up to `most`, whose weights keep this effective share of the points."""
+    gaps = log_size[:: max(len(log_size) // 8192, 1)] - log_size.max()
+
+    def kept(step: float) -> bool:
+        return effective_size(np.exp(step * gaps)) >= overlap * len(gaps)
+
+    if kept(most):
+        return most
+    low, high = math.log(0.1 / max(-gaps.min(), 1 / most)), math.log(most)
+    for _ in range(16):
+        middle = (low + high) / 2
+        low, high = (middle, high) if kept(math.exp(middle)) else (low, middle)
+    return math.exp(low)
+
+
+@dataclass(kw_only=True)
+class Climb(Pass):
+    """The first factor comes from direct draws. Each later one averages along chains, whose spread is its error."""
+
+    ratio: float | None = None
+    ladder: list[float] = field(default_factory=list)  # Given by the first pass, or made as it goes.
+    rung: int = 0
+    log_z: float = 0.0
+    variance: float = 0.0
+    kernels: list[Gaussians] = field(default_factory=list)  # The proposal of each rung.
+    summit: float = -math.inf
+
+    def successor(self, size: int, stream: Stream) -> Pass:
+        ladder = self.ladder if self.finished else []
+        return Climb(size=size, stream=stream, ratio=self.ratio, ladder=ladder, log_floor=self.log_floor)
+
+    def first_draws(self, plan: Plan) -> int:
+        """As many as a rung of chains costs, so that a small high plateau is seen before the ladder passes it by."""
+        return max(min(5 * self.size, plan.remaining // 8), self.size)
+
+    def begin(self, plan: Plan, points: Population) -> None:
+        if self.ratio is not None and not self.ladder:
+            lowest, self.ladder = _step(points.log_size, 1.0, 0.3), [1.0]
+            while self.ladder[0] > lowest and len(self.ladder) < 10**5:
+                self.ladder.insert(0, self.ladder[0] * self.ratio / (1 + self.ratio))
+        self.rise(plan, [[points[0::2]], [points[1::2]]])
+
+    def next_level(self, plan: Plan) -> None:
+        self.rise(plan, [walk.path for walk in self.walks])
+
+    def rise(self, plan: Plan, paths: list[list[Population]]) -> None:
+        halves = [Population.concatenate(path) for path in paths]
+        points, beta = Population.concatenate(halves), self.ladder[self.rung - 1] if self.rung else 0.0
+        self.summit = max(self.summit, float(points.log_size.max()))
+        if self.rung == len(self.ladder):
+            step = _step(points.log_size, 1 - beta, OVERLAP)
+            self.ladder.append(1.0 if step == 1 - beta else beta + step)
+        target = self.ladder[self.rung]
+        if target < 1 and plan.remaining < self.size:
+            target, self.finished = 1.0, effective_size(normalised((1 - beta) * points.log_size)) > 100
+        log_w = (target - beta) * points.log_size
+        log_mean = float(log_sum(log_w)) - math.log(len(log_w))
+        w = np.exp(log_w - log_mean)
+        terms = w[:, None] * (points.unit if target == 1 else 1)
+        by_half = np.split(terms, [len(halves[0])])
+        chains = np.concatenate(
+            [t.reshape(len(path), -1, t.shape[1]).mean(axis=0) for t, path in zip(by_half, paths, strict=True)]
+        )
+        variance, self.log_z, self.rung = (
+            chains.var(axis=0) / max(len(chains) - 1, 1),
+            self.log_z + log_mean,
+            self.rung + 1,
+        )
+        weights = [normalised((target - beta) * half.log_size) for half in halves]
+        proposals, n = self.proposals(halves, weights), self.size // 2
+        self.kernels.append(proposals[0])
+        if target == 1:
+            unit = terms.mean(axis=0)
+            self.conclude(
+                plan, self.log_z, unit, (variance + self.variance * np.abs(unit) ** 2) * self.memory, points, log_w
+            )
+            return
+        self.variance += float(variance[0])
+        starts = [half[resample(w, n, self.rng())] for half, w in zip(halves, weights, strict=True)]
+        parts = zip(starts, proposals, self.tunings, strict=True)
+        self.walk(
+            plan, [Walk(s, target, self.floor, [g], np.zeros(n, np.int64), t, keeps_path=True) for s, g, t in parts]
+        )
+
+    def details(self) -> dict[str, Any]:
+        return {"ladder": self.ladder}

@@ -1,0 +1,33 @@
+"""A user's family of nested sets, as a sampler of Poisson counts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distmc.errors import InputError
+from distmc.stored import Array
+
+MOST_STEPS = 10**5
+
+
+@dataclass(frozen=True)
+class Family:
+    shrink: Callable[..., Any]
+    outer: float
+    inner: float
+    core: Callable[..., Any] | None
+
+    def __call__(self, rng: np.random.Generator, n: int) -> Array:
+        """For each of n runs, how many sets it meets before it lands in the innermost."""
+        counts, going, beta = np.zeros(n), np.arange(n), np.full(n, self.outer)
+        for _ in range(MOST_STEPS):
+            new = np.asarray(self.shrink(rng, beta.copy()), dtype=float)
+            if new.shape != beta.shape or not (new <= beta).all():
+                raise InputError("shrink(rng, beta) must return one index for each beta, and none larger than it")
+            going, beta = going[new > self.inner], new[new > self.inner]
+            counts[going] += 1
+            if not len(going):
+                return counts
+        raise InputError(f"a run had not reached the inner set after {MOST_STEPS:,} steps: is its measure 0?")

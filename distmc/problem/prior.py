@@ -1,0 +1,59 @@
+"""A prior transform as a domain."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distmc.errors import InputError
+from distmc.problem.domain import ALMOST_ONE, Domain
+from distmc.problem.integrand import LAYOUT, show
+from distmc.stored import Array
+
+
+class Prior(Domain):
+    def __init__(self, transform: Callable[[Array], Any], dim: int, vectorized: bool) -> None:
+        self.transform, self.dim, self.vectorized = transform, dim, vectorized
+
+    def map(self, u: Array) -> tuple[Array, Array | None]:
+        inside = np.ascontiguousarray(np.clip(u, 2.0**-53, ALMOST_ONE))
+        answer = self.transform(inside) if self.vectorized else [self.transform(point) for point in inside]
+        try:
+            x = np.array(answer, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError("prior_transform must return an array of numbers") from None
+        x = x[:, None] if x.ndim == 1 and self.dim == 1 else x
+        if x.ndim != 2 or len(x) != len(u):
+            raise InputError(f"prior_transform returned shape {x.shape} for {len(u)} points. {LAYOUT}")
+        if np.isnan(x).any():
+            raise InputError(f"prior_transform returned nan or None at u = {show(u[np.isnan(x).any(axis=1).argmax()])}")
+        return x, None
+
+    def check(self, u: Array) -> None:
+        """A transform written for one point often runs on an array too, and then treats rows as variables."""
+        if not self.vectorized:
+            return
+        try:
+            agrees = np.allclose(self.map(u)[0][::-1], self.map(u[::-1])[0], rtol=1e-6, atol=0)
+        except (TypeError, ValueError, IndexError) as error:
+            if isinstance(error, InputError) or not self._takes_one_point(u):
+                raise
+            agrees = False
+        if not agrees:
+            raise InputError(f"prior_transform does not treat each row as a point. {LAYOUT}")
+
+    def _takes_one_point(self, u: Array) -> bool:
+        try:
+            Prior(self.transform, self.dim, vectorized=False).map(u)
+        except Exception:
+            return False
+        return True
+
+    def without_code(self) -> Domain:
+        bare = copy.copy(self)
+        del bare.transform
+        return bare
+
+    def describe(self) -> dict[str, Any]:
+        return {"dim": self.dim}
