@@ -1,18 +1,21 @@
-"""One distmc method against the Python peers, all run now, at one budget.
+"""One distmc method against the Python peers, at one budget.
 
 python benchmarks/compare.py [--suite held_out] [--budget 15] [--method vegas --peer vegas] [--seeds 20]
 """
 
 import argparse
 import importlib
+import json
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
 from peers import PEERS
-from score import FLOOR, geometric_mean, run
+from score import FLOOR, HERE, geometric_mean, run
 from threadpoolctl import threadpool_limits
+
+RECORDED = json.loads((HERE / "reference.json").read_text())
 
 
 def rmse(values, exact):
@@ -30,7 +33,10 @@ def row(args, index):
     p, budget = importlib.import_module(args.suite).PROBLEMS[index], 2**args.budget
     with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
         runs = [run(p, method=args.method, rtol=0, max_evals=budget, rng=seed) for seed in range(args.seeds)]
-        best, peer = min((peer_error(peer, p, budget, args.seeds), peer) for peer in args.peer or PEERS)
+        recorded = RECORDED[p.name] if args.recorded else {}
+        best, peer = min(
+            (recorded.get(name) or peer_error(name, p, budget, args.seeds), name) for name in args.peer or PEERS
+        )
     covered = [abs(r.estimate - p.exact) <= r.error + 1e-12 * abs(p.exact) for r in runs]
     silent = sum(not held and not r.warnings for held, r in zip(covered, runs, strict=True))
     chosen = [r.details.get("chosen", r.method) for r in runs]
@@ -54,6 +60,7 @@ def main():
     parser.add_argument("--method", default="auto")
     parser.add_argument("--peer", choices=list(PEERS), action="append")
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--recorded", action="store_true", help="take the peers' figures at 2**18 from reference.json")
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     print(

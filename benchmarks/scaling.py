@@ -44,9 +44,9 @@ def sleepy(x):
 def sleeping():
     for workers in (16, 32):
         with distmc.local_ray(workers):
-            distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=300 * workers, workers=workers)
+            distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=1200 * workers, workers=workers)
             for method in ("auto", "subdivision"):
-                for vectorized in (True, False):
+                for vectorized in (True, False)[: 1 + ("pointwise" in sys.argv)]:
                     options = {"method": method, "rtol": 0, "max_evals": 2**15, "rng": 0, "vectorized": vectorized}
                     costs = []
                     distmc.integrate(

@@ -1,8 +1,10 @@
 """The entry points for integrals, means, expectations and sums. The run options mean the same in all."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from distmc.files import PathLike
@@ -11,10 +13,11 @@ from distmc.methods.enumeration import Enumeration
 from distmc.methods.plain import Plain
 from distmc.methods.table import METHODS, resolve
 from distmc.options import Options, ProgressOption, Seed
+from distmc.problem import hints
 from distmc.problem.distributions import Distributions
-from distmc.problem.domain import Box
 from distmc.problem.grid import Grid
 from distmc.problem.integrand import Problem
+from distmc.problem.limits import region
 from distmc.problem.probe import MOST_POINTS
 from distmc.problem.sampler import SamplerProblem, Seeds
 from distmc.problem.techniques import Technique
@@ -22,13 +25,16 @@ from distmc.results.result import Result
 from distmc.runtime.driver import solve
 from distmc.runtime.job import Job
 
+Limits = ArrayLike | Sequence[float | Callable[..., Any]]
+
 
 def integrate(
     f: Callable[..., Any],
-    a: ArrayLike,
-    b: ArrayLike,
+    a: Limits,
+    b: Limits,
     *,
     method: str | Method = "auto",
+    points: ArrayLike | None = None,
     args: tuple[Any, ...] = (),
     vectorized: bool = True,
     log: bool = False,
@@ -55,8 +61,10 @@ def integrate(
 
     Args:
         f: Maps an (n, d) array of points to (n,) or (n, ...) values, real or complex.
-        a, b: The corners, of length d. A scalar stands for every axis. Limits may be infinite or reversed.
+        a, b: The corners, of length d. A scalar stands for every axis. Limits may be infinite or reversed. One
+            may be a function that maps the earlier variables, as (n, j), to n limits.
         method: A method's name, or an object with its options, such as `Subdivision(axes_per_split=2)`.
+        points: Where f has narrow peaks, jumps or singularities, as (k, d). In one dimension, a list of numbers.
         args: Further arguments of f.
         vectorized: If False, f takes one point of shape (d,).
         log: f returns ln f, and the estimate and its errors describe ln I. `rtol` still applies to I. Complex
@@ -88,8 +96,10 @@ def integrate(
     ('converged', 3.1)
     """
     options = Options.of(locals())
-    problem = Problem(f, Box(a, b), args, vectorized, log)
-    return solve(Job.of(problem, resolve(method, METHODS), options, variance_reduction), progress)
+    problem, chosen = Problem(f, region(a, b, vectorized), args, vectorized, log), resolve(method, METHODS)
+    if points is not None and np.size(np.array(points, dtype=object)):
+        problem = replace(problem, hints=hints.locate(problem.domain, points))
+    return solve(Job.of(problem, chosen, options, variance_reduction), progress)
 
 
 def mean(

@@ -25,7 +25,7 @@ class Rejection:
         bound: The factor that lifts the envelope's density above f.
 
     >>> region = distmc.Rejection(lambda x: np.exp(-np.abs(x[:, 0]) ** 2.5 / 2), stats.norm(), bound=3.8)
-    >>> round(region.measure(rtol=0.01, rng=1).estimate, 1)
+    >>> round(region.measure(rtol=0.003, rng=1).estimate, 1)
     2.3
     >>> round(distmc.mean(lambda rng, n: region(rng, n)[:, 0] ** 2, rtol=0.01, rng=1).estimate, 1)
     0.7

@@ -69,6 +69,8 @@ CASES = {
         )
         for name in EVIDENCE_METHODS
     },
+    "limits": job(distmc.integrate, bump, 0, [1, lambda x: x[:, 0] - 0.2, 1], method="vegas"),
+    "hints": integral(points=[0.4] * 3),
     "sum-exact": job(distmc.discrete_sum, lambda k: bump(k / 70), [70] * 3, max_evals=10**6),
     "sum-sampled": job(distmc.discrete_sum, lambda k: bump(k / 1e7), [10**7] * 3),
 }

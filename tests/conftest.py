@@ -1,7 +1,10 @@
+import matplotlib
 import numpy as np
 import pytest
 
 import distmc
+
+matplotlib.use("agg")
 
 
 @pytest.fixture(scope="module")

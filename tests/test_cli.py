@@ -33,7 +33,7 @@ def distmc(tmp_path):
     (folder / "sibling.py").write_text("SCALE = 2")
 
     def run(line):
-        words = [word.replace("MODEL", str(folder / "model.py")) for word in line.split()]
+        words = [word.replace("+", " ").replace("MODEL", str(folder / "model.py")) for word in line.split()]
         return subprocess.run([sys.executable, "-m", "distmc", *words], capture_output=True, text=True, cwd=tmp_path)
 
     return run
@@ -79,6 +79,24 @@ def test_json_is_all_that_stdout_holds(distmc):
 def test_exit_statuses(distmc, line, status, message):
     done = distmc(line)
     assert done.returncode == status and message in done.stdout + done.stderr
+
+
+def test_mean_evidence_program_and_plot(distmc, tmp_path):
+    (tmp_path / "m.py").write_text(
+        "draw = lambda rng, n: rng.random(n)\nlog_l = lambda x: -(x**2).sum(axis=1)\nprior = lambda u: 10 * u - 5"
+    )
+    (tmp_path / "f.awk").write_text("{ print 2 * $1 }")
+    for line, exact in [
+        ("mean m.py:draw --value-range 0,1 --rtol 0.01", 0.5),
+        ("integrate --program awk+-f+f.awk --lower 0 --upper 1 --point 0.5 --rtol 0.01 --checkpoint c", 1),
+        ("evidence m.py:log_l --lower -5 --upper 5 --dim 2", math.log(math.pi / 100)),
+        ("evidence m.py:log_l --prior m.py:prior --dim 2 --out z.parquet", math.log(math.pi / 100)),
+    ]:
+        result = json.loads(distmc(f"{line} --seed 1 --json").stdout)
+        assert abs(result["estimate"] - exact) < 3 * result["error"] + 1e-5
+    assert "converged" in distmc("show c").stdout
+    assert distmc("plot z.parquet").returncode == 0 and (tmp_path / "z.png").read_bytes().startswith(b"\x89PNG")
+    assert "has no posterior" in distmc("plot c --kind posterior").stderr
 
 
 def test_numbers():

@@ -1,7 +1,6 @@
 """Faults on a real Ray. Only processes that these tests started are ever signalled, by id."""
 
 import os
-import pickle
 import random
 import signal
 import subprocess
@@ -106,10 +105,9 @@ class TestWithinOneRay:
 
 
 DRIVER = """
-import os, pickle, signal, sys
+import os, signal, sys
 sys.path.insert(0, sys.argv[1])
 from cases import CASES
-from support import bits
 from test_faults import slowed
 name, folder, workers, fatal_write = sys.argv[2], sys.argv[3], int(sys.argv[4]) or None, int(sys.argv[5])
 sync, syncs = os.fsync, []
@@ -123,9 +121,7 @@ os.fsync = fsync
 def say(progress):
     print(progress.n_evals, flush=True)
 pace = slowed(float(sys.argv[6]))
-result = CASES[name](pace, workers=workers, checkpoint=f"{folder}/run.ckpt", checkpoint_every=0.05, progress=say)
-with open(f"{folder}/bits", "wb") as file:
-    pickle.dump(bits(result), file)
+CASES[name](pace, workers=workers, checkpoint=f"{folder}/run.ckpt", checkpoint_every=0.05, progress=say)
 """
 
 
@@ -144,7 +140,7 @@ def assert_gone(pids):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_a_checkpoint_and_no_process(number, tmp_path):
     with start("plain", tmp_path, 2, 1e-3) as driver:
-        next(line for line in driver.stdout if line.strip().isdecimal() and int(line) > 1000)
+        next(n for n in counts(driver) if n > 1000)
         pids = descendants(driver.pid)
         driver.send_signal(number)
         assert driver.wait(60) in (-number, 128 + number)
@@ -152,31 +148,45 @@ def test_a_signal_leaves_a_checkpoint_and_no_process(number, tmp_path):
     assert distmc.load(tmp_path / "run.ckpt").n_evals > 500
 
 
-@pytest.mark.parametrize(
-    "seed", [seed if seed < 2 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(100)]
-)
-def test_kills_at_random_moments_leave_the_bits_alone(seed, tmp_path):
-    """On Ray, kill a worker and the coordinator, then the driver. Continue, die inside a write, and continue again."""
-    rng, name = random.Random(seed), list(CASES)[seed % len(CASES)]
-    expected = CASES[name]()
-    pace, victims = 2.5 / expected.n_evals, [*rng.sample(["ray::execute", "CoordinatorActor"], 2), "driver"]
-    moments = sorted(rng.uniform(0.02, 0.7) * expected.n_evals for _ in victims)
-    with start(name, tmp_path, 2, pace) as driver:
-        for line in driver.stdout:
-            if line.strip().isdecimal() and int(line) > moments[0]:
-                pids = descendants(driver.pid)
-                targets = [driver.pid] if victims[0] == "driver" else [pid for pid in pids if victims[0] in title(pid)]
-                if targets and kill(rng.choice(targets)):
-                    del victims[0], moments[0]
-                if not victims:
-                    break
-    print(f"{name}: spared {victims}")
-    with start(name, tmp_path, 0, pace / 4, fatal_write=rng.randint(1, 2)) as driver:
-        driver.communicate()
-    assert bits(CASES[name](checkpoint=tmp_path / "run.ckpt")) == bits(expected)
-    if driver.returncode == 0:
-        assert pickle.loads((tmp_path / "bits").read_bytes()) == bits(expected)
-    for pid in pids:  # Two of Ray's agents take a minute to notice a killed driver.
+def counts(driver):
+    """The evaluations that a driver reports. Ray writes to the same stream."""
+    return (int(line) for line in driver.stdout if line.strip().isdecimal())
+
+
+def test_a_driver_killed_on_ray_is_continued(tmp_path):
+    with start("subdivision", tmp_path, 2, 2e-4) as driver:
+        next(n for n in counts(driver) if n > 8000)
+        pids = descendants(driver.pid)
+        driver.kill()
+    assert distmc.load(tmp_path / "run.ckpt").n_evals > 2000
+    assert bits(CASES["subdivision"](checkpoint=tmp_path / "run.ckpt")) == bits(CASES["subdivision"]())
+    for pid in pids:  # Two of Ray's agents take a minute to notice.
         if title(pid).startswith("ray::"):
             kill(pid)
     assert_gone(pids)
+
+
+@pytest.mark.parametrize(
+    "seed", [seed if seed < 3 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(100)]
+)
+def test_kills_at_random_moments_leave_the_bits_alone(seed, tmp_path, ray_running):
+    """Kill the driver, half the time inside a write. Continue on Ray, and kill a worker and the coordinator."""
+    rng, name = random.Random(seed), list(CASES)[seed % len(CASES)]
+    expected = CASES[name]()
+    pace, victims = 2 / expected.n_evals, rng.sample(["ray::execute", "CoordinatorActor"], 2)
+    first, *moments = sorted(rng.uniform(0, 0.6) * expected.n_evals for _ in range(3))
+    with start(name, tmp_path, 0, pace, fatal_write=rng.randint(1, 3) * (seed % 2)) as driver:
+        if next((n for n in counts(driver) if n > first and seed % 2 == 0), None):
+            time.sleep(rng.uniform(0, 0.1))
+            driver.kill()
+    assert driver.returncode == -signal.SIGKILL
+
+    def assassin(progress):
+        if victims and progress.n_evals > moments[-len(victims)]:
+            targets = [pid for pid in descendants(os.getpid()) if victims[0] in title(pid)]
+            if targets and kill(rng.choice(targets)):
+                del victims[0]
+
+    result = CASES[name](slowed(pace), workers=2, checkpoint=tmp_path / "run.ckpt", progress=assassin)
+    print(f"{name}: spared {victims}")
+    assert bits(result) == bits(expected)

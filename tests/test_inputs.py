@@ -55,6 +55,10 @@ RIGHT = {
     "a list": (lambda x: list(x[:, 0]), 0, 1, 0.5),
     "a column": (lambda x: x, 0, 1, 0.5),
     "edits its argument": (edits_its_argument, 0, 1, 1),
+    "a triangle": (lambda x: x[:, 0] * x[:, 1], 0, [1, lambda x: x[:, 0]], 1 / 8),
+    "a simplex": (lambda x: 1 + x[:, 0], 0, [1, lambda x: 1 - x, lambda x: 1 - x.sum(axis=1)], 5 / 24),
+    "limits that cross": (lambda x: np.ones(len(x)), [-1, 0], [3, lambda x: x[:, 0]], 4),
+    "from a curve to infinity": (lambda x: np.exp(-x[:, 1]), [0, first], [1, INF], 1 - 1 / math.e),
     "reads raw memory": (lambda x: x.ravel(order="K")[::2], [0, 5], [1, 6], 0.5),
 }
 
@@ -66,6 +70,42 @@ def test_the_right_value(integrate, name):
     assert result.status == "converged" and np.shape(result.estimate) == np.shape(exact)
     assert np.all(result.error <= 0.02 * np.abs(result.estimate))
     assert_holds(result, exact)
+
+
+def test_limit_functions_take_one_point_too(integrate):
+    assert_holds(integrate(lambda x: x[0] * x[1], 0, [1, lambda x: x[0]], vectorized=False, rtol=0.1), 1 / 8)
+
+
+@pytest.mark.parametrize(
+    ("f", "a", "b", "points", "exact"),
+    [
+        (lambda x: 1 + 1e6 * np.exp(-(((x[:, 0] - 0.3) / 1e-6) ** 2)), 0, 1, [0.3], 1 + math.sqrt(math.pi)),
+        (lambda x: np.abs(x[:, 0] - 2) ** -0.5, 1, 3, 2, 4),
+        (lambda x: np.exp(-((x[:, 0] + 1e5) ** 2)), -INF, INF, [-1e5], math.sqrt(math.pi)),
+        (lambda x: np.exp(-((x - [3, -7]) ** 2).sum(axis=1)), [-1e4] * 2, 1e4, [3, -7], math.pi),
+    ],
+)
+def test_hints_reveal_what_sampling_would_miss(integrate, f, a, b, points, exact):
+    assert_holds(integrate(f, a, b, points=points, rtol=0.1, max_evals=10**6), exact)
+
+
+def test_hints_in_many_dimensions():
+    centres = np.array([[0.2] * 8, [0.9, 0.1] * 4])
+
+    def f(x):
+        return sum(
+            np.exp(-(((x - c) / width) ** 2).sum(axis=1)) / width**8
+            for c, width in zip(centres, (1e-4, 3e-3), strict=True)
+        )
+
+    result = distmc.integrate(f, [0] * 8, 1, points=centres, rng=0)
+    assert result.status == "converged"
+    assert_holds(result, 2 * math.pi**4)
+
+
+def test_a_hint_does_not_make_a_divergent_integral_converge(integrate):
+    result = integrate(lambda x: 1 / np.abs(x[:, 0] - 0.3), 0, 1, points=[0.3], max_evals=200_000)
+    assert result.status != "converged" and result.warnings
 
 
 def test_one_point_at_a_time_with_arguments(integrate):
@@ -209,6 +249,13 @@ def test_a_failing_function_keeps_the_result_so_far(integrate):
         ({"f": 3}, "f must be a function"),
         ({"f": lambda x: None}, "return statement"),
         ({"f": lambda x: ["a"] * len(x)}, "must return numbers"),
+        ({"b": [1, lambda x: x[0]]}, r"b\[1\] must map"),
+        ({"b": [1, lambda x: np.sum(x)]}, r"b\[1\] must map"),
+        ({"b": [lambda x: 1]}, "first variable"),
+        ({"points": [2]}, "between a and b"),
+        ({"points": [[0.1, 0.2]]}, "points must have shape"),
+        ({"a": [0] * 20_001}, "the most is 20,000"),
+        ({"f": lambda x: np.zeros((len(x), 100_001))}, "from 1 to 100,000"),
         ({"rtol": -1}, "rtol"),
         ({"atol": math.nan}, "atol"),
         ({"confidence": 95}, "confidence must be a number between 0 and 1"),

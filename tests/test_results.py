@@ -40,3 +40,40 @@ def test_unreadable_files_are_named_and_left_alone(tmp_path):
         assert (tmp_path / name).read_bytes() == before
     with pytest.raises(distmc.InputError, match="No such file"):
         distmc.load(tmp_path / "missing")
+
+
+def test_other_tools_read_a_folder_as_one_table(tmp_path):
+    import duckdb
+    import pandas as pd
+    import polars as pl
+
+    results = [CASES[name]() for name in ("plain", "complex-array", "evidence-nested")]
+    for k, result in enumerate(results):
+        result.save(tmp_path / f"{k}.parquet")
+    expected = [r.n_evals for r in results]
+    assert pd.read_parquet(tmp_path)["n_evals"].tolist() == expected
+    assert pl.read_parquet(tmp_path / "*.parquet")["n_evals"].to_list() == expected
+    assert [row[0] for row in duckdb.sql(f"select n_evals, * from '{tmp_path}/*.parquet'").fetchall()] == expected
+    results[2].save(tmp_path / "r.arrow")
+    assert (
+        pl.read_ipc(tmp_path / "r.arrow")["log_z"][0]
+        == pd.read_feather(tmp_path / "r.arrow")["log_z"][0]
+        == results[2].log_z
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "titles"),
+    [
+        ("subdivision", ["Convergence", "regions"]),
+        ("vegas", ["Convergence", "Learned map"]),
+        ("evidence-nested", ["Convergence", "Posterior"]),
+        ("sum-exact", ["Convergence"]),
+    ],
+)
+def test_plots_show_what_the_result_has(name, titles, tmp_path):
+    result = CASES[name]()
+    figure = result.plot(axes=(2, 0))
+    figure.savefig(tmp_path / "plot.png")
+    assert all(title in panel.get_suptitle() for title, panel in zip(titles, figure.subfigs, strict=True))
+    assert f"{result.n_evals:,}" in result._repr_html_()

@@ -8,6 +8,7 @@ import click
 import numpy as np
 
 import distmc
+from distmc import files
 from distmc.cli import demo as example
 from distmc.cli import flags, reporting
 from distmc.cli.loading import load_object, take_function
@@ -15,6 +16,7 @@ from distmc.cli.numbers import COUNT, NUMBERS
 from distmc.errors import InputError
 from distmc.methods.table import EVIDENCE_METHODS, METHODS
 from distmc.problem.domain import check_dim
+from distmc.results import plots
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -42,6 +44,7 @@ def _corners(lower: list[float], upper: list[float], dim: int | None) -> list[li
 @click.option("--upper", type=NUMBERS, required=True, help="The upper limits, such as 1 or pi,2*pi.")
 @click.option("--dim", type=COUNT, help="The number of dimensions, if the limits do not show it.")
 @click.option("--method", type=click.Choice(list(METHODS)), help="[default: auto]")
+@click.option("--point", "points", type=NUMBERS, multiple=True, help="A known peak or break. It may be repeated.")
 @flags.vectorized
 @click.option("--log", is_flag=True, help="The function returns ln f, and the result is ln I.")
 @flags.proof
@@ -113,6 +116,25 @@ def show(file: Path, as_json: bool) -> None:
         reporting.show(distmc.load(file), as_json)
     except InputError as error:
         sys.exit(reporting.complain(error))
+
+
+@main.command()
+@click.argument("file", type=flags.FILE)
+@click.option("--kind", type=click.Choice(plots.KINDS), help="[default: all that the result has]")
+@click.option("--axes", type=NUMBERS, help="The axes to show, counted from 0, such as 0,2.")
+@click.option("--out", type=flags.FILE, help="The picture: .png, .pdf or .svg.  [default: FILE with .png]")
+def plot(file: Path, kind: str | None, axes: list[int] | None, out: Path | None) -> None:
+    """Draw a saved result, or the result so far in a checkpoint."""
+    out = out or file.with_suffix(".png")
+    try:
+        files.check_writable(out)
+        figure = plots.draw(distmc.load(file), kind, axes, managed=False)
+        if out.suffix.lower()[1:] not in figure.canvas.get_supported_filetypes():
+            raise InputError(f"cannot tell the format of {out}: end its name in .png, .pdf or .svg")
+    except InputError as error:
+        sys.exit(reporting.complain(error))
+    figure.savefig(out)
+    click.echo(out)
 
 
 @main.command()

@@ -25,6 +25,7 @@ def show(result: Result, as_json: bool) -> None:
     fields = {
         name: value for name, value in vars(result).items() if name not in (*rows.TABLES, "samples", "log_weights")
     }
+    fields["details"] = {name: value for name, value in result.details.items() if name != "map"}
     click.echo(json.dumps(rows.jsonable(fields | {"seed": str(result.seed)})))
 
 

@@ -79,6 +79,9 @@ class Distributions(Domain):
         if self.proposal is not None and not np.array_equal(self.proposal.discrete, self.target.discrete):
             raise InputError(f"proposal must have the distribution's {self.dim} variables, discrete where those are")
         self.median = self.target.quantile(np.full((1, self.dim), 0.5))
+        # By which a checkpoint knows the distributions.
+        u, joints = np.outer([0.31, 0.97], np.ones(self.dim)), filter(None, (self.target, self.proposal))
+        self.landmarks = [float(f"{x:.9g}") for joint in joints for x in joint.quantile(u).sum(axis=1)]
 
     def map(self, u: Array) -> tuple[Array, Array | None]:
         if self.proposal is None:
@@ -102,4 +105,4 @@ class Distributions(Domain):
         return bare
 
     def describe(self) -> dict[str, Any]:
-        return {"dim": self.dim}
+        return {"dim": self.dim, "landmarks": self.landmarks}

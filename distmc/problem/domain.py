@@ -46,6 +46,14 @@ class Domain:
         """Which boxes are so narrow that rounding shapes the integrand in them."""
         return self.floats(lower, width).min(axis=1) <= FEWEST_FLOATS
 
+    def log_brink(self, u: Array) -> Array | None:
+        """For points so near a face that rounding shapes the integrand, ln of the volume from each to its corner."""
+        low, high = FEWEST_FLOATS * self.resolution(), 1 - FEWEST_FLOATS * 2.0**-53
+        if u.max() < high and (u.min(axis=0) > low).all():
+            return None
+        corner = np.log(np.maximum(2 * np.minimum(u, 1 - u), self.resolution())).sum(axis=1)
+        return np.where(((u <= low) | (u >= high)).any(axis=1), corner, -np.inf)
+
     def check(self, u: Array) -> None:
         """Try the user's functions, if the domain has any, on a few points."""
 
@@ -119,9 +127,19 @@ class Box(Domain):
         log_jacobian = np.zeros(len(u)) if self.has_jacobian else None
         for axis in self.infinite:
             t = np.clip(u[:, axis], 2.0**-200, ALMOST_ONE)
-            x[:, axis], slope = _unbounded(t, self.low[axis], self.high[axis])
+            x[:, axis], slope = unbounded(t, self.low[axis], self.high[axis])
             log_jacobian += np.log(slope)
         return np.clip(x, self.inner_low, self.inner_high, out=x), log_jacobian
+
+    def unmap(self, x: Array) -> Array:
+        u = (x - self.origin) / np.where(self.width > 0, self.width, 1)
+        for axis in self.infinite:
+            t, low, high = x[:, axis], self.low[axis], self.high[axis]
+            if np.isfinite(low) or np.isfinite(high):
+                u[:, axis] = 1 - 1 / (1 + t - low) if np.isfinite(low) else 1 / (1 + high - t)
+            else:
+                u[:, axis] = 0.5 + t / (2 * (1 + np.hypot(1, t)))
+        return u
 
     def corners(self, u: Array) -> Array:
         return np.where(u <= 0, self.low, np.where(u >= 1, self.high, self.map(u)[0]))
@@ -134,11 +152,11 @@ class Box(Domain):
         return {"a": self.a.tolist(), "b": self.b.tolist()}
 
 
-def _unbounded(t: Array, low: Any, high: Any) -> tuple[Array, Array]:
+def unbounded(t: Array, low: Any, high: Any) -> tuple[Array, Array]:
     """A rising map from (0, 1) onto an infinite interval, and its slope. Its tails are as heavy as Cauchy's."""
     s = 1 - t
-    if np.isfinite(low):
+    if np.isfinite(low).all():
         return low + t / s, 1 / s**2
-    if np.isfinite(high):
+    if np.isfinite(high).all():
         return high - s / t, 1 / t**2
     return (t - 0.5) / (t * s), 0.5 / s**2 + 0.5 / t**2

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from distmc.errors import InputError
-from distmc.problem.domain import FEWEST_FLOATS, Domain
+from distmc.problem.domain import Domain
 from distmc.sampling.values import Values
 from distmc.stored import Array, Stored
 from distmc.threads import pools
@@ -65,6 +65,7 @@ class Problem:
     value_range: tuple[float, float] | None = None
     zero_nonfinite: bool = False
     name: str = "f"
+    hints: Array | None = None  # Points of the unit cube where the user says that something happens.
     is_likelihood: bool = False
     threads: int = 1  # For the function's own BLAS and OpenMP.
     call_seconds: float = 0.1  # Long enough to hide the overhead of a task, short enough to stop promptly.
@@ -86,20 +87,28 @@ class Problem:
         answer = self.call(np.asfortranarray(x) if self.signature.by_column else _by_row(x))
         # The function may have edited x, so a message maps the point again.
         raw, n_nonfinite = self.check(self.rows(answer, len(u)), lambda row: self._where(u[row : row + 1]))
+        if log_jacobian is not None and np.iscomplexobj(log_jacobian):
+            raw, log_jacobian = self.flipped(raw, log_jacobian.imag[:, None] > 0), log_jacobian.real
         values = Values(raw, self.log, log_jacobian, n_nonfinite)
         if not self.witnessed or n_nonfinite:
             return values
         rows = [len(u) // 2, int((raw[:, 0].real if self.log else np.abs(raw[:, 0])).argmax())]
         return replace(values, witness=(u[rows], raw[rows]))
 
+    def flipped(self, raw: Array, where: Array) -> Array:
+        if not self.log:
+            return np.where(where, -raw, raw)
+        if not self.signature.is_complex:
+            raise InputError(
+                "with log=True, reversed limits need f to return complex logarithms, which can be negative"
+            )
+        return raw + 1j * np.pi * where
+
     def with_brink(self, u: Array, values: Values) -> Values:
         """Note what lies so near a face that rounding shapes it. Rounding makes even 1/x look integrable."""
-        low, high = FEWEST_FLOATS * self.domain.resolution(), 1 - FEWEST_FLOATS * 2.0**-53
-        if u.max() < high and (u.min(axis=0) > low).all():
+        if (corner := self.domain.log_brink(u)) is None:
             return values
-        rows = ((u <= low) | (u >= high)).any(axis=1)
-        corner = np.log(np.maximum(2 * np.minimum(u[rows], 1 - u[rows]), self.domain.resolution())).sum(axis=1)
-        return replace(values, brink=(values.log_sizes()[rows] + corner[:, None]).max(axis=0))
+        return replace(values, brink=(values.log_sizes() + corner[:, None]).max(axis=0))
 
     def _where(self, u: Array) -> str:
         return f"x = {show(self.domain.map(u)[0][0])}"

@@ -1,6 +1,8 @@
 """The record that every run returns."""
 
+import html
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,7 +11,7 @@ import pyarrow as pa
 
 from distmc import checks, files
 from distmc.errors import InputError
-from distmc.results import rows, storage
+from distmc.results import plots, rows, storage
 from distmc.sampling import weights
 from distmc.stored import Array
 
@@ -97,6 +99,22 @@ class Result:
         rng = np.random.default_rng(rng)
         return self.samples[rng.permutation(weights.resample(np.exp(self.log_weights), n, rng))]
 
+    def plot(self, kind: str | None = None, *, axes: Sequence[int] | None = None) -> Any:
+        """A Matplotlib figure.
+
+        Args:
+            kind: "convergence", "regions", "map" or "posterior". By default, all that this result has.
+            axes: Which axes to show, counted from 0. Regions take a pair.
+
+        >>> result = distmc.integrate(lambda x: (x**2).sum(axis=1) < 1, [0, 0], 1, method="subdivision")
+        >>> result.plot("regions", axes=(0, 1)).savefig("regions.png")
+        """
+        return plots.draw(self, kind, axes)
+
+    def _repr_html_(self) -> str:
+        row = '<tr><th style="text-align:right">{}</th><td style="text-align:left;white-space:pre-wrap">{}</td></tr>'
+        return f"<table>{''.join(row.format(name, html.escape(text)) for name, text in self._lines())}</table>"
+
     def _lines(self) -> list[tuple[str, str]]:
         kind = "exact" if self.method == "exact" else f"proved by {self.stop}" if self.guaranteed else "estimated"
         level = f"{100 * self.confidence:g}%, {kind}"
@@ -135,5 +153,5 @@ def load(path: files.PathLike) -> Result:
     """
     path = files.as_path("path", path)
     with storage.reading(path):
-        row = rows.from_row(storage.parse(path.read_bytes(), path))
+        row = rows.from_row(storage.read(path))
         return Result(**{field.name: row[field.name] for field in fields(Result)})

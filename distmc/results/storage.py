@@ -1,9 +1,11 @@
 """Result tables in Parquet and Arrow IPC files."""
 
+import io
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import pyarrow as pa
 
@@ -11,6 +13,8 @@ from distmc import files
 from distmc.errors import InputError
 from distmc.results.schema import FORMAT_VERSION
 
+SEAL = b"distmc-crc32"
+MAX_BYTES = 2**33
 IPC_SUFFIXES = (".arrow", ".feather", ".ipc")
 SUFFIXES = (".parquet", ".pq", *IPC_SUFFIXES)
 
@@ -23,18 +27,41 @@ def check_destination(path: Path) -> None:
 
 def write(table: pa.Table, path: Path) -> None:
     check_destination(path)
+    content = _as_ipc(table) if path.suffix.lower() in IPC_SUFFIXES else as_parquet(table)
     with files.replacing(path) as file:
-        if path.suffix.lower() in IPC_SUFFIXES:
-            with pa.ipc.new_file(file, table.schema) as writer:
-                writer.write_table(table)
-        else:
-            write_parquet(table, file)
+        file.write(content)
 
 
-def write_parquet(table: pa.Table, file: BinaryIO, **options: Any) -> None:
+def _as_ipc(table: pa.Table) -> bytes:
+    sink = io.BytesIO()
+    with pa.ipc.new_file(sink, table.schema) as writer:
+        writer.write_table(table)
+    return _sealed(sink.getvalue())
+
+
+def as_parquet(table: pa.Table, **options: Any) -> bytes:
     import pyarrow.parquet as pq
 
-    pq.write_table(table, file, write_page_checksum=True, **options)
+    sink = io.BytesIO()
+    pq.write_table(table, sink, **options)
+    return _sealed(sink.getvalue())
+
+
+def _footer(content: bytes) -> int:
+    """Both formats end in a footer, its length, and their magic word."""
+    end = len(content) - (4 if content.startswith(b"PAR1") else 6) - 4
+    return end - int.from_bytes(content[end : end + 4], "little")
+
+
+def _checksum(content: bytes, gap: slice) -> bytes:
+    view = memoryview(content)
+    return zlib.crc32(view[gap.stop :], zlib.crc32(view[: gap.start])).to_bytes(4, "little")
+
+
+def _sealed(content: bytes) -> bytes:
+    """With a checksum just before the footer. Other readers skip it, and other writers drop it."""
+    at = _footer(content)
+    return b"".join([content[:at], SEAL, _checksum(content, slice(at, at)), content[at:]])
 
 
 @contextmanager
@@ -50,12 +77,19 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"cannot read {path}: it is damaged ({type(error).__name__}: {error})") from error
 
 
-def parse(content: bytes, path: Path) -> pa.Table:
+def read(path: Path) -> pa.Table:
     """The one row of a result file."""
     import pyarrow.parquet as pq
 
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is larger than {MAX_BYTES >> 30} GiB, which no distmc file is")
+    content = path.read_bytes()
+    if (at := content.rfind(SEAL)) > 0:
+        gap = slice(at, at + len(SEAL) + 4)
+        if content[gap][-4:] != _checksum(content, gap):
+            raise InputError(f"cannot read {path}: it is damaged, for its checksum is wrong")
     if content.startswith(b"PAR1"):
-        table = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True).read(use_threads=False)
+        table = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
     elif content.startswith(b"ARROW1"):
         table = pa.ipc.open_file(content).read_all()
     else:

@@ -1,6 +1,5 @@
 """Checkpoints: a result file with more columns, which hold what the problem was and the state to go on from."""
 
-import io
 import json
 import logging
 import time
@@ -37,9 +36,7 @@ def serialise(job: Job, state: State, result: Result) -> bytes:
     }
     for name, column in extra.items():
         table = table.append_column(name, column)
-    file = io.BytesIO()
-    storage.write_parquet(table, file, compression="none", use_dictionary=False, write_statistics=False)
-    return file.getvalue()
+    return storage.as_parquet(table, compression="none", use_dictionary=False, write_statistics=False)
 
 
 class Checkpoint:
@@ -54,7 +51,7 @@ class Checkpoint:
         if not self.path.exists():
             return job, None
         with storage.reading(self.path):
-            table = storage.parse(self.path.read_bytes(), self.path)
+            table = storage.read(self.path)
             if "checkpoint_version" not in table.column_names:
                 raise InputError(f"{self.path} is a result, not a checkpoint: name another file")
             row = table.select(["checkpoint_version", "problem", "state", "state_numbers"]).to_pylist()[0]

@@ -14,6 +14,7 @@ from distmc.methods.enumeration import Enumeration
 from distmc.methods.plain import Plain
 from distmc.methods.reduction import Reduction
 from distmc.options import Options
+from distmc.problem.hints import Gathered
 from distmc.problem.integrand import Problem
 from distmc.problem.program import Program
 from distmc.problem.sampler import SamplerProblem
@@ -36,8 +37,8 @@ class Job:
         span, domain = options.value_range, problem.domain
         if span and domain.has_jacobian:
             raise InputError(
-                "value_range needs a finite box and no proposal, or the weighted values would have no bound. "
-                "Change variables to a finite box, and bound the integrand there"
+                "value_range needs a finite box with fixed limits and no proposal, or the weighted values would have "
+                "no bound. Change variables to a finite box, and bound the integrand there"
             )
         if problem.log and domain.volume.data[0] < 0:
             raise InputError(
@@ -64,6 +65,9 @@ class Job:
                 f"{method.name} cannot give a proved result, since its points are not independent draws. "
                 'Choose another method, or stop="student"'
             )
+        # A proof needs no hints. In several dimensions auto does better to start from them than to cut the axes.
+        if problem.hints is not None and not allowed and (method.name != "auto" or domain.dim <= 2):
+            problem = replace(problem, domain=Gathered(domain, problem.hints))
         method.check(problem, options.max_evals)
         return Job(problem, method, allowed, replace(options, progress=None))
 
@@ -74,12 +78,13 @@ class Job:
     def identity(self) -> dict[str, Any]:
         """What must not change between a checkpoint and the run that continues it, besides the function's values."""
         problem, method = self.problem, {"method": self.method.name, "method_options": self.method.describe()}
-        facts = {
+        facts: dict[str, Any] = {
             "stop": self.stop,
             "log": problem.log,
             "value_range": problem.value_range,
             "seed": str(self.options.rng),
         }
+        facts |= {"points": None if problem.hints is None else problem.hints.round(12)}
         return {"function": problem.name} | problem.domain.describe() | method | facts
 
     @property

@@ -10,7 +10,7 @@ from distmc.stored import Array, Stored
 
 LN2 = math.log(2)
 # The exponent of a column of zeros: finite, so that differences of exponents are never NaN.
-EMPTY = -1e308
+EMPTY = -1e300
 
 
 def factor(exponent: Array, target: Array) -> Array:

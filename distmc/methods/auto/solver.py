@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distmc.methods.auto import basins, contest
+from distmc.methods.auto import basins, contest, hinting
 from distmc.methods.auto.builder import Brief
 from distmc.methods.auto.contest import RATE, Pilot, relative_spread
 from distmc.methods.auto.maps import GAUSSIAN, MIXTURE, MOST_COMPONENTS, MOST_GAUSSIAN_DIM, UNIFORM, Maps
 from distmc.methods.auto.training import Training
 from distmc.methods.auto.winner import Winner
 from distmc.methods.auto.workshop import Workshop
-from distmc.methods.base import Batch, Method, Plan, Proposal, Solver, floor_pow2
+from distmc.methods.base import Batch, Method, Plan, Proposal, Regions, Solver, floor_pow2
 from distmc.methods.replicates import Design, Replicas, Samples
 from distmc.sampling.mixture import Gaussians
 from distmc.sampling.mixture_fit import clustered, points_needed
@@ -36,6 +36,8 @@ class Auto(Method):
 
     def start(self, plan: Plan) -> "AutoSolver":
         size = max(min(1024, floor_pow2(max(plan.max_evals / 16, 128))), plan.min_round)
+        if plan.problem.hints is not None and 2 < plan.dim <= MOST_GAUSSIAN_DIM and plan.max_evals >= 900:
+            plan.add(hinting.look(plan, plan.problem.hints))
         return AutoSolver(Workshop.of(plan), size)
 
     def learner(self, plan: Plan) -> Solver:
@@ -92,6 +94,13 @@ class AutoSolver(Solver):
         if not isinstance(batch, Replicas):
             self.tell_builder(plan, batch.tag, summary)
             return None
+        if batch.tag == "hints":
+            assert plan.problem.hints is not None
+            self.explored.append(summary[2])
+            if not plan.pending:
+                samples, self.explored = Samples.concatenate(self.explored), []
+                self.head_start = hinting.found(batch, samples, plan.problem.hints)
+            return None
         self.running[batch.tag].tell(batch, *summary)
         if batch.tag in self.workshop.builders:
             if self.running[batch.tag].finished:
@@ -109,7 +118,13 @@ class AutoSolver(Solver):
         return replace(self.reference, stage=stage, verdict=False)
 
     def details(self) -> dict[str, Any]:
-        return self.choice | {"restarts": self.n_restarts}
+        details = self.choice | {"restarts": self.n_restarts}
+        if self.training is not None and self.training.maps.dim <= MOST_GAUSSIAN_DIM:
+            details["map"] = self.training.maps.axes.to_lists()
+        return details
+
+    def regions(self) -> Regions | None:
+        return self.winner.regions() if self.winner else None
 
     def proposals(self, plan: Plan) -> list[Proposal]:
         samplers = self.training.maps.samplers(dropped_too=True) if self.training else {UNIFORM: Uniform(plan.dim)}
@@ -194,7 +209,10 @@ class AutoSolver(Solver):
         for _ in range(4):
             training.fit(plan, Cloud(np.asfortranarray(start.u)), np.log(start.w), np.log(start.w))
         training.n_settled, self.peaked = 0, True
-        if (count := min(int(start.size / points_needed(plan.dim)), 24)) > 1 and plan.dim <= MOST_GAUSSIAN_DIM:
+        least = 0 if plan.problem.hints is None else len(plan.problem.hints)
+        if (
+            count := max(min(int(start.size / points_needed(plan.dim)), 24), least)
+        ) > 1 and plan.dim <= MOST_GAUSSIAN_DIM:
             rng = plan.stream.generator("head start")
             training.maps.gaussians[MIXTURE] = clustered(normal(start.u.T), np.log(start.w), count, rng)
         return training.maps.gaussians.get(MIXTURE) or training.maps.gaussians.get(GAUSSIAN)

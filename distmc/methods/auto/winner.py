@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from distmc.methods.auto.contest import Pilot, relative_spread
-from distmc.methods.base import Plan
+from distmc.methods.base import Plan, Regions
 from distmc.methods.replicates import Design, Replicas, Replicates, Samples, replicates_for
 from distmc.methods.sweeps import DISAGREEMENT
-from distmc.sampling.scaled import factor
+from distmc.sampling.patches import Patches
+from distmc.sampling.samplers import RegionSampler
+from distmc.sampling.scaled import Scaled, factor
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import UNUSABLE
 from distmc.stored import Stored
@@ -53,6 +55,27 @@ class Winner(Stored):
         if estimate is not None and self.hasty and relative_spread(estimate) > 0.02:
             return replace(estimate, doubts=(HASTY,))
         return estimate
+
+    def regions(self) -> Regions | None:
+        """The boxes of a piecewise surrogate with its integral in each. They share the error as they share points."""
+        sampler, surrogate, last = (
+            self.replicates.design.sampler,
+            self.replicates.design.surrogate,
+            self.replicates.last,
+        )
+        if not isinstance(surrogate, Patches) or not isinstance(sampler, RegionSampler) or last is None:
+            return None
+        leaves = surrogate.partition.descend(sampler.lower + sampler.width / 2, np.zeros(len(sampler.lower), np.int64))
+        parts = sampler.width.prod(axis=1)[:, None] * surrogate.coefficients[surrogate.row[leaves], 0]
+        value = Scaled(Scaled(parts, surrogate.integral.exponent).at(last.exponent), last.exponent)
+        error = Scaled(np.outer(np.sqrt(sampler.probability), last.standard_error), last.exponent)
+        return Regions(
+            sampler.lower,
+            sampler.width,
+            value,
+            error,
+            (sampler.probability * self.replicates.tail.count).astype(np.int64),
+        )
 
     def surprised(self, plan: Plan, estimate: Estimate, wanted: float) -> bool:
         """Whether to learn again, as when it has met something that the training missed."""

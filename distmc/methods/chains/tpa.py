@@ -148,7 +148,9 @@ class Runs(Pass):
         variance = max(counts.mean(), counts.var(), 1 / self.size) / self.size
         # With this base, the estimate is unbiased for Z.
         log_z = self.atlas.summit + counts.sum() * math.log1p(-1 / self.size)
-        self.conclude(plan, log_z, np.ones(1), np.array([variance + self.atlas.variance / 2]), draws, np.zeros(len(draws)))
+        self.conclude(
+            plan, log_z, np.ones(1), np.array([variance + self.atlas.variance / 2]), draws, np.zeros(len(draws))
+        )
 
     @property
     def memory(self) -> float:

@@ -1,0 +1,37 @@
+"""A look around the points that the user named, at every scale, since a hint says where a peak is but not how wide."""
+
+import numpy as np
+
+from distmc.methods.base import Plan, floor_pow2
+from distmc.methods.replicates import Design, Replicas, Samples
+from distmc.sampling.mixture import Gaussians, Mixture
+from distmc.sampling.posterior import Posterior
+from distmc.sampling.samplers import Cloud, normal
+from distmc.sampling.weights import flatten
+from distmc.stored import Array
+
+SPREADS = 0.4 ** np.arange(1, 19)
+
+
+def _centres(hints: Array) -> Array:
+    return normal(np.clip(hints, 1e-4, 1 - 1e-4))
+
+
+def look(plan: Plan, hints: Array) -> Replicas:
+    centres = _centres(hints)
+    sampler = Mixture.of(Gaussians.round(np.repeat(centres, len(SPREADS), axis=0), np.tile(SPREADS, len(centres))))
+    n = floor_pow2(min(2048 * len(hints), plan.remaining // 8))
+    return Replicas(
+        design=Design(sampler), stream=plan.stream.child("hints"), first=0, count=1, start=0, n=n, keep=1, tag="hints"
+    )
+
+
+def found(batch: Replicas, samples: Samples, hints: Array) -> Posterior | None:
+    """Weighted points that give every hint an equal share, so that a low peak is not lost to a high one."""
+    cloud = Cloud(samples.u)
+    log_w, w = samples.log_size - batch.design.sampler.log_density(cloud), np.zeros(len(samples.u))
+    nearest = np.array([((cloud.z.T - centre) ** 2).sum(axis=1) for centre in _centres(hints)]).argmin(axis=0)
+    for hint in np.unique(nearest[log_w > -np.inf]):
+        w[nearest == hint] = flatten(log_w[nearest == hint], 60)[0]
+    rows = w > 1e-12
+    return Posterior(np.ascontiguousarray(samples.u[rows]), w[rows] / w[rows].sum()) if rows.any() else None

@@ -1,0 +1,113 @@
+"""Pictures of a result. Matplotlib is imported only when one is drawn."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from distmc import checks
+from distmc.errors import InputError
+
+if TYPE_CHECKING:
+    from distmc.results.result import Result
+
+KINDS = ("convergence", "regions", "map", "posterior")
+MOST_AXES = 8
+
+
+def available(result: "Result") -> list[str]:
+    has = (len(result.history) > 0, len(result.regions) > 1, "map" in result.details, result.samples is not None)
+    return [kind for kind, present in zip(KINDS, has, strict=True) if present]
+
+
+def draw(result: "Result", kind: str | None, axes: Sequence[int] | None, managed: bool = True) -> Any:
+    """A figure; one that pyplot knows of if `managed`."""
+    kinds = available(result) if kind is None else [checks.choice("kind", kind, KINDS)]
+    if not kinds or not set(kinds) <= set(available(result)):
+        raise InputError(
+            f"this result has no {kind or 'plot'}; it has: {', '.join(available(result)) or 'nothing yet'}"
+        )
+    try:
+        from matplotlib import figure, pyplot
+    except ImportError:
+        raise InputError("plots need matplotlib: pip install matplotlib, or distmc with its extra [plot]") from None
+    columns = min(len(kinds), 2)
+    size = (5.6 * columns, 4.4 * -(-len(kinds) // columns))
+    whole = (pyplot.figure if managed else figure.Figure)(figsize=size, layout="constrained")
+    panels = whole.subfigures(-(-len(kinds) // columns), columns, squeeze=False).flat
+    for name, panel in zip(kinds, panels, strict=False):
+        {"convergence": _convergence, "regions": _regions, "map": _map, "posterior": _posterior}[name](
+            panel, result, axes
+        )
+    return whole
+
+
+def _chosen(axes: Sequence[int] | None, dim: int, most: int) -> list[int]:
+    given = range(min(dim, most)) if axes is None else np.ravel(axes).tolist()
+    if not len(given):
+        raise InputError("axes is empty")
+    return [checks.whole("each of axes", axis, 0, dim - 1) for axis in given]
+
+
+def _convergence(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
+    n, value, error = (result.history[name].to_numpy() for name in ("n_evals", "estimate", "error"))
+    top, bottom = panel.subplots(2, sharex=True)
+    shown = np.isfinite(value) & np.isfinite(error)
+    top.fill_between(n[shown], (value - error)[shown], (value + error)[shown], alpha=0.25, linewidth=0)
+    top.plot(n, value, ".-")
+    top.set(xscale="log", ylabel="ln estimate" if result.log else "estimate")
+    if shown.any() and (reach := 2 * np.median((error + np.abs(value - value[shown][-1]))[shown])) > 1e-9 * abs(
+        value[shown][-1]
+    ):
+        top.set_ylim(value[shown][-1] - 2 * reach, value[shown][-1] + 2 * reach)
+    bottom.plot(n[shown & (error > 0)], error[shown & (error > 0)], ".-")
+    bottom.set(xlabel="evaluations", ylabel="error", yscale="log" if (error[shown] > 0).any() else "linear")
+    panel.suptitle(f"Convergence, with the {100 * result.confidence:g}% band")
+
+
+def _regions(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
+    from matplotlib.collections import PolyCollection
+
+    lower, upper = (np.array(result.regions[name].to_pylist()) for name in ("lower", "upper"))
+    chosen, ax = _chosen(axes, lower.shape[1], 2)[:2], panel.subplots()
+    ends = np.stack([lower[:, chosen], upper[:, chosen]])
+    for column in np.moveaxis(ends, 2, 0):  # An infinite side is drawn just beyond the finite ones.
+        low, high = np.percentile(np.append(column[np.isfinite(column)], 0), [2, 98])
+        column[:] = (
+            column
+            if np.isfinite(column).all()
+            else np.clip(column, low - (high - low + 1) / 2, high + (high - low + 1) / 2)
+        )
+    if len(chosen) == 1:
+        ends = np.concatenate([ends, np.broadcast_to([[[0.0]], [[1.0]]], ends.shape)], axis=2)
+    (x0, y0), (x1, y1) = np.moveaxis(ends, 2, 1)
+    corners = np.stack([[x0, y0], [x1, y0], [x1, y1], [x0, y1]]).transpose(2, 0, 1)
+    ax.add_collection(PolyCollection(list(corners), facecolors="none", edgecolors="C0", linewidths=0.3))
+    ax.set(xlim=(x0.min(), x1.max()), ylim=(y0.min(), y1.max()), xlabel=f"axis {chosen[0]}")
+    ax.set_ylabel(f"axis {chosen[-1]}")
+    ax.yaxis.set_visible(len(chosen) > 1)
+    panel.suptitle(f"{len(lower):,} regions" + (", projected" if lower.shape[1] > 2 else ""))
+
+
+def _map(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
+    knots, density, ax = result.details["map"]["knots"], result.details["map"]["density"], panel.subplots()
+    for axis in _chosen(axes, len(knots), MOST_AXES):
+        ax.plot(knots[axis], density[axis], label=f"axis {axis}")
+    ax.set(xlabel="position along the axis, from 0 to 1", ylabel="density of points", xlim=(0, 1), ylim=(0, None))
+    ax.legend(fontsize="small", ncols=2)
+    panel.suptitle("Learned map")
+
+
+def _posterior(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
+    assert result.samples is not None and result.log_weights is not None
+    chosen, w = _chosen(axes, result.samples.shape[1], MOST_AXES), np.exp(result.log_weights)
+    columns = 1 if len(chosen) < 4 else 2
+    grid = panel.subplots(-(-len(chosen) // columns), columns, squeeze=False).ravel()
+    for axis, ax in zip(chosen, grid, strict=False):
+        x = result.samples[:, axis]
+        span = np.quantile(x, [0.0005, 0.9995], weights=w, method="inverted_cdf")
+        ax.hist(x, bins=50, range=tuple(span), weights=w, density=True, histtype="stepfilled", alpha=0.7)
+        ax.set(xlabel=f"parameter {axis}", yticks=[])
+    for ax in grid[len(chosen) :]:
+        ax.remove()
+    panel.suptitle("Posterior marginals")
