@@ -1,16 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow lint
+.PHONY: install demo test test-slow test-oldest lint
 
-install: .venv/installed
+install: .venv/installed-dev
 
-.venv/installed: pyproject.toml
+.venv/installed-%: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@
 
-demo: install
+demo: .venv/installed-plot
 	$(BIN)/distmc demo
 
 test: install
@@ -18,6 +18,13 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest -q -m slow
+
+# Each `name>=version` of the package's own dependencies becomes `name==version`.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet --editable '.[dev]' \
+		$$(sed -nE '/^(dependencies|plot) =/,/]$$/s/.*"([a-z]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml)
+	.venv-oldest/bin/pytest -q
 
 lint: install
 	$(BIN)/ruff check .

@@ -159,6 +159,7 @@ def test_a_true_zero_suggests_atol(integrate):
     with pytest.warns(distmc.IntegrationWarning, match="atol"):
         assert integrate(lambda x: np.sin(x[:, 0]), -5, 5, max_evals=50_000).status != "converged"
     assert integrate(lambda x: np.sin(x[:, 0]), -5, 5, atol=0.1).status == "converged"
+    assert distmc.integrate(np.sin, -5, 5, atol=1e-9, max_evals=10**5, rng=0).status == "converged"
 
 
 @pytest.mark.parametrize(

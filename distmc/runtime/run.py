@@ -50,6 +50,7 @@ class State(Stored):
     signature: Signature | None = None
     solver: Solver | None = None
     estimate: Estimate | None = None
+    first: Estimate | None = None
     tolerance: tuple[float, ...] = ()  # What the estimate's verdict was about.
     history: list[tuple[int, float, float, str]] = field(default_factory=list)
     witnesses: Witnesses = field(default_factory=Witnesses)
@@ -116,7 +117,8 @@ class Run:
             self._start(reply.summary) if state.solver is None else state.solver.tell(self.plan, batch, reply.summary)
         )
         if estimate is not None:
-            state.estimate = estimate = estimate.allowing_brink(state.brink)
+            state.first = state.first or replace(estimate, tail=None)
+            state.estimate = estimate = estimate.allowing_brink(state.brink, state.first)
             state.history.append((agenda.n_evals, *headline(self.plan, estimate), estimate.stage))
         if agenda.withdrawals != withdrawals:
             state.window.clear()

@@ -44,12 +44,16 @@ class Estimate(Stored):
         """From a rule whose error is meant as a bound. Its standard error is the one that gives that error."""
         return Estimate(value.data, error / -special.ndtri((1 - confidence) / 2), value.exponent, 1e15)
 
-    def allowing_brink(self, log_part: Array | float) -> "Estimate":
+    def allowing_brink(self, log_part: Array | float, first: "Estimate") -> "Estimate":
         """Count as error a part of the integral that lies within rounding of a face."""
         if np.max(log_part) == -np.inf:
             return self
         part = Scaled.exp(np.broadcast_to(log_part, (1, len(self.value)))).at(self.exponent)[0]
-        large = (part > 1e-4 * (np.abs(self.value) + self.standard_error)).any()
+        # An integral that cancels to 0 is no measure of what is large, but the run's first, rough error is.
+        rough = Scaled(first.standard_error, first.exponent).at(self.exponent)
+        large = (
+            part > 1e-4 * (np.abs(self.value) + self.standard_error + np.where(np.isfinite(rough), rough, 0))
+        ).any()
         return replace(self, bias=self.bias + 0.1 * part, doubts=self.doubts + (UNRESOLVED,) * bool(large))
 
     def allowing_skew(self) -> "Estimate":

@@ -35,12 +35,8 @@ class Builder(Stored):
         self.brief, self.limit = brief, self.spent + brief.allowance
         self.step(plan, brief, None)
 
-    @property
-    def room_left(self) -> int:
-        return self.limit - self.spent
-
     def room(self, plan: Plan) -> int:
-        return min(self.room_left, plan.remaining // 2)
+        return min(self.limit - self.spent, plan.remaining // 2)
 
     def request(self, plan: Plan, batch: Batch) -> None:
         plan.add(batch)

@@ -7,7 +7,7 @@ import numpy as np
 from distmc.methods.base import Plan, Proposal, floor_pow2
 from distmc.methods.replicates import Design, Replicas, Replicates, Samples
 from distmc.sampling.moments import Moments
-from distmc.sampling.samplers import Blend, Cloud, Sampler, Uniform
+from distmc.sampling.samplers import Blend, Cloud, RegionSampler, Sampler, Uniform
 from distmc.sampling.scaled import Scaled
 from distmc.sampling.tail import Tail
 from distmc.sampling.weights import log_sum
@@ -79,11 +79,11 @@ class Pilot(Stored):
         shift = np.exp2(np.clip(estimate.exponent - reference.exponent, -500, 500))
         unit = np.where(scale(reference) > 0, scale(reference), np.inf)
         spread, bias = (float(np.max(part * shift / unit)) for part in (estimate.standard_error, estimate.bias))
-        if self.replicates.design.surrogate is not None:  # One that has missed a peak comes out precise, and too small.
-            short = np.abs(reference.value) - np.abs(estimate.value) * shift
-            bias += 2 * max(
-                float(np.max((short - 4 * (reference.standard_error + estimate.standard_error * shift)) / unit)), 0
-            )
+        if isinstance(self.replicates.design.sampler, RegionSampler):
+            # Boxes that have missed a peak hardly sample it either, so they come out precise, and too small.
+            noise = 6 * (reference.standard_error + estimate.standard_error * shift)
+            short = float(np.max((np.abs(reference.value) - np.abs(estimate.value) * shift - noise) / unit))
+            bias += 2 * short * (short > 0.01)
         rate = RATE if self.replicates.design.surrogate is None else 0.55  # What a surrogate leaves is rough.
         return (
             self.luck * self.favour * float(np.hypot(spread, self.unseen)) * min(self.size / n, 1e3) ** rate + bias / 2

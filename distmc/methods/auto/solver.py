@@ -231,7 +231,7 @@ class AutoSolver(Solver):
             if settled or spent > (0.1 if budget < 2**14 else 0.3) * budget or training.n_rounds > 30:
                 sampler = training.cautious(self.best_map(errors)) if self.peaked else Uniform(plan.dim)
                 brief = Brief(0, max(10 * self.wanted(plan), 1e-11), training.anchors, sampler)
-                free = min(0.6 * worth - spent - plan.pending, plan.remaining / 2) - self.workshop.promised
+                free = min(0.6 * worth - spent - plan.pending, plan.remaining / 2)
                 self.workshop.start(plan, errors, worth, free, brief)
         if not plan.pending:
             self.commit(plan, self.forecast(plan))

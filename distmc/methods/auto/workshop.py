@@ -40,14 +40,12 @@ class Workshop(Stored):
     def spent(self) -> int:
         return sum(builder.spent for builder in self.builders.values())
 
-    @property
-    def promised(self) -> int:
-        return sum(self.builders[name].room_left for name in self.building)
-
     def start(self, plan: Plan, errors: dict[str, float], worth: float, free: float, brief: Brief) -> None:
         """Begin cycles that cost `free` at most, in a run that is expected to cost `worth`."""
+        if self.building:  # All are compared at the same stage, or the one with the fewest steps would starve the rest.
+            return
         leader = min(errors.values())
-        live = [b for name, b in self.builders.items() if name not in self.retired + self.building and not b.exhausted]
+        live = [b for name, b in self.builders.items() if name not in self.retired and not b.exhausted]
         for builder in sorted(live, key=lambda b: (errors.get(b.name, math.inf), isinstance(b, Crosser))):
             if self.hopeless(plan, builder, errors.get(builder.name, math.inf) / max(leader, 1e-300), free):
                 self.retired.append(builder.name)

@@ -78,7 +78,7 @@ class Descent(Pass):
 
     def shrink(self, plan: Plan, halves: list[Population]) -> None:
         live = Population.concatenate(halves)
-        heights, n = live.log_size, len(live)
+        heights, n, paths = live.log_size, len(live), [walk.path for walk in self.walks] or [[], []]
         level = float(np.partition(heights, (n - 1) // 2)[(n - 1) // 2])
         if level == heights.max():  # The top is a plateau: only what is below it can go.
             level = float(heights[heights < level].max(initial=-np.inf))
@@ -96,14 +96,15 @@ class Descent(Pass):
             self.end(plan, live, log_w, log_z, rest**2 * spread / n)
             return
         self.record(live, above, log_w)
-        weights = [np.full(len(half), 1 / len(half)) for half in self.survivors]
-        parts = zip(self.survivors, weights, self.proposals(self.survivors, weights), self.tunings, strict=True)
-        walks = []
-        for half, w, proposal, tuning in parts:
+        # The points that the chains passed through are as good as the survivors for fitting proposals.
+        seen = [Population.concatenate([half, *path]) for half, path in zip(self.survivors, paths, strict=True)]
+        seen = [points[np.unique(points.z[:, 0], return_index=True)[1]] for points in seen]
+        seen = [points[points.log_size > level] for points in seen]
+        proposals, walks = self.proposals(seen, [np.full(len(points), 1 / len(points)) for points in seen]), []
+        for half, proposal, tuning in zip(self.survivors, proposals, self.tunings, strict=True):
             count = max(self.size // 2 - len(half), self.size // 16)
-            walks.append(
-                Walk(half[resample(w, count, self.rng())], 0.0, level, [proposal], np.zeros(count, np.int64), tuning)
-            )
+            starts = half[resample(np.ones(len(half)), count, self.rng())]
+            walks.append(Walk(starts, 0.0, level, [proposal], np.zeros(count, np.int64), tuning, keeps_path=True))
         self.walk(plan, walks)
 
     def record(self, live: Population, above: Array, log_w: Array) -> None:

@@ -221,9 +221,13 @@ class Passes(Solver):
         # A pass far smaller than the largest adds little, and has the worst proposals.
         largest = max((size for size, _ in self.done), default=0)
         sizes, estimates = zip(
-            *[item for item in self.done if 8 * item[0] > largest] or [(1, run.estimate)], strict=True
+            *[item for item in self.done if 4 * item[0] > largest] or [(1, run.estimate)], strict=True
         )
         combined = combine(estimates, np.array(sizes, float))
+        if len(sizes) > 1:  # Chains can share an error that neither shows within a pass.
+            gaps = np.array([Scaled(e.value, e.exponent).at(combined.exponent) - combined.value for e in estimates])
+            scatter = np.sqrt(np.average(np.abs(gaps) ** 2, axis=0, weights=sizes) / (len(sizes) - 1))
+            combined = replace(combined, standard_error=np.maximum(combined.standard_error, scatter))
         self.last = replace(combined, doubts=combined.doubts + run.estimate.doubts, cautions=run.estimate.cautions)
         self.facts = run.details() | {"passes": self.n_passes, "chains": run.size}
         return self.last
