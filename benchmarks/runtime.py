@@ -1,12 +1,13 @@
 """The cost of distmc's own machinery, as ratios measured side by side. Needs the machine to itself.
 
-python benchmarks/runtime.py [overhead] [memory] [regions] [workers]
+python benchmarks/runtime.py [overhead] [memory] [regions] [growth] [workers]
 """
 
 import math
 import subprocess
 import sys
 import time
+import tracemalloc
 from unittest import mock
 
 import numpy as np
@@ -86,6 +87,27 @@ def regions():
             print(f"{n:8} regions  {seconds:.3f} s  {1e9 * seconds / (n * math.log2(n)):.0f} ns per n log₂ n")
 
 
+def growth():
+    """Time and peak memory of `auto` for 2¹³ evaluations, with ten times the dimensions or the outputs."""
+    for name, sizes in (("dimensions", [(100, 1), (1000, 1)]), ("outputs", [(3, 1000), (3, 10_000)])):
+        seen = []
+        for dim, outputs in sizes:
+            tracemalloc.start()
+            scale = np.linspace(1, 2, outputs) / dim**0.5
+            result = distmc.integrate(
+                lambda x, s: np.exp(np.outer((x - 0.5).sum(1), s)),
+                [0] * dim,
+                1,
+                args=(scale,),
+                rtol=0,
+                max_evals=2**13,
+                rng=0,
+            )
+            seen.append((result.elapsed, tracemalloc.get_traced_memory()[1] / 2**20))
+            tracemalloc.stop()
+        print(f"{name:12}" + ", then ".join(f"{seconds:.1f} s and {peak:.0f} MB" for seconds, peak in seen))
+
+
 def busy(x):
     total = 0.0
     for k in range(1, 3000):
@@ -104,7 +126,7 @@ def workers():
 
 
 if __name__ == "__main__":
-    figures = {figure.__name__: figure for figure in (overhead, memory, regions, workers)}
+    figures = {figure.__name__: figure for figure in (overhead, memory, regions, growth, workers)}
     for name in sys.argv[1:] or figures:
         print(figures[name].__doc__)
         figures[name]()

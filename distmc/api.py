@@ -177,7 +177,8 @@ def expect(
         h: Maps an (n, d) array to (n,) or (n, ...) values. With one variable, d is 1.
         distribution: A distribution of `scipy.stats` (frozen or new-style, continuous or discrete, or a multivariate
             normal), or a list of independent ones. Array parameters give one variable each.
-        proposal: Distributions of the same variables to draw from instead. They must reach wherever h is not 0.
+        proposal: Distributions of the same variables to draw from instead. They must draw, and often enough,
+            wherever h matters: a part that they hardly ever reach is missed without a warning.
 
     >>> tail = distmc.expect(lambda x: x[:, 0] > 6, stats.norm(), proposal=stats.norm(6), rng=1)
     >>> f"{tail.estimate:.1e}"
@@ -217,6 +218,7 @@ def discrete_sum(
     """The sum of w over an integer grid. The other options are those of `integrate`.
 
     With `method="auto"` it is exact if `max_evals` covers the cells and 16 trial points, and sampled otherwise.
+    Sampling misses a few large terms among very many, so sum the head of a series apart.
 
     Args:
         w: Maps an (n, d) array of int64 indices, counted from 0, to (n,) or (n, ...) values.

@@ -1,6 +1,7 @@
 """Checks of single arguments, with errors that name the argument and what it takes."""
 
 import difflib
+import inspect
 import math
 from collections.abc import Collection
 from numbers import Real
@@ -43,3 +44,12 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise InputError(f"{name} must be a function, not {type(value).__name__}")
+
+
+def takes(value: Any, n_arguments: int, usage: str) -> None:
+    """Refuse a plain Python function that cannot take this many arguments."""
+    if inspect.isfunction(value):
+        try:
+            inspect.signature(value, follow_wrapped=False).bind(*range(n_arguments))
+        except TypeError as error:
+            raise InputError(f"{usage}, which it cannot take: {error}") from None

@@ -17,7 +17,9 @@ MOST_FRUITLESS = 10**7
 
 
 class Rejection:
-    """The region under f, where `0 <= f(x) <= bound * envelope.pdf(x)`. A point that breaks this is an error.
+    """The region under f, where `0 <= f(x) <= bound * envelope.pdf(x)`. A draw that breaks this is an error.
+
+    Outside the envelope's support, f is never called and counts as 0.
 
     Args:
         f: Maps (n, d) points to n values. It need not integrate to 1.
@@ -50,6 +52,7 @@ class Rejection:
 
     def __call__(self, rng: np.random.Generator, n: int) -> Array:
         """n exact draws from the density proportional to f, as (n, d). So this is a sampler for `mean`."""
+        rng, n = np.random.default_rng(rng), checks.whole("n", n, least=0)
         kept, n_kept, n_tried = [np.zeros((0, self._envelope.dim))], 0, 0
         while n_kept < n:
             if n_tried > MOST_FRUITLESS and not n_kept:
@@ -61,5 +64,7 @@ class Rejection:
         return np.concatenate(kept)[:n]
 
     def measure(self, **run: Any) -> Result:
-        """The integral of f, proved from the rate of acceptance. It takes `mean`'s options, but for `value_range`."""
+        """The integral of f over the envelope's support, proved from the rate of acceptance. It takes run options."""
+        if fixed := sorted({"value_range", "log", "args"} & set(run)):
+            raise InputError(f"measure takes no {fixed[0]}")
         return mean(lambda rng, n: self._bound * self._try(rng, n)[1], value_range=(0, self._bound), **run)

@@ -107,6 +107,16 @@ def test_another_problem_is_refused(changes, message, path):
     assert path.read_bytes() == before
 
 
+def test_other_args_are_another_problem(path):
+    def run(threshold, **options):
+        return distmc.mean(lambda rng, n, t: rng.random(n) < t, args=(threshold,), rtol=0.2, checkpoint=path, **options)
+
+    first = run(0.01)
+    with pytest.raises(distmc.InputError, match=r"args was \[0.01\] and is now \[0.02\]"):
+        run(0.02)
+    assert run(0.02, force_resume=True).estimate == first.estimate
+
+
 def test_the_check_can_be_overridden(path):
     CASES["plain"](checkpoint=path)
     assert CASES["plain"](lambda f: lambda x: 1.001 * f(x), checkpoint=path, force_resume=True).n_evals == 20_000

@@ -61,6 +61,12 @@ def test_techniques_compose_in_any_box():
     assert math.prod(result.details["variance_ratios"].values()) < 1e-3
 
 
+@pytest.mark.parametrize("technique", [distmc.Controls(lambda x: x, 1), distmc.Conditioning(lambda x: x)])
+def test_a_wrong_claim_is_caught_by_the_pilot(technique):
+    with pytest.warns(distmc.IntegrationWarning, match="does not"):
+        distmc.integrate(exp, 0, 2, variance_reduction=[technique], rtol=0.01, rng=0)
+
+
 def test_a_technique_that_hurts_is_named():
     with pytest.warns(distmc.IntegrationWarning, match="antithetic made the variance 2.0"):
         distmc.mean(lambda rng, n: rng.normal(size=n) ** 2, variance_reduction=[distmc.Antithetic()], rtol=0.01, rng=0)

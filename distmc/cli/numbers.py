@@ -51,6 +51,8 @@ def number(text: str) -> float:
 
 
 def numbers(text: str) -> list[float]:
+    if re.search(r"\d,0\d\d(?![\d.])", text):
+        raise ValueError(f"{text!r} is not a list of numbers: commas separate axes, so write 1000 for 1,000")
     return [number(part) for part in text.strip().removeprefix("[").removesuffix("]").split(",")]
 
 

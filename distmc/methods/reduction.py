@@ -12,8 +12,8 @@ from distmc import checks
 from distmc.methods.base import Batch, Method, Plan, Solver
 from distmc.methods.draws import Draws, RunningMean
 from distmc.problem import techniques
+from distmc.problem.combined import Combined
 from distmc.problem.integrand import Problem, Signature
-from distmc.problem.techniques import Combined
 from distmc.sampling.moments import Moments, summarise
 from distmc.sampling.samplers import Bins, Points, Uniform
 from distmc.sampling.scaled import EMPTY, Scaled
@@ -112,6 +112,7 @@ class ReductionSolver(Solver):
     pilot: list[tuple[Array, Scaled]] = field(default_factory=list)
     draws: Columns | None = None
     variances: Array | None = None  # The pilot's: of the values, of f's difference, and of its two sides apart.
+    doubts: tuple[str, ...] = ()
     n_pilot: int = 0
     asked: int = 0
 
@@ -136,7 +137,7 @@ class ReductionSolver(Solver):
             for name, r in self.ratios().items()
             if r > limit
         ]
-        return replace(estimate, cautions=tuple(worse))
+        return replace(estimate, cautions=(*self.doubts, *worse))
 
     def learn(self, plan: Plan, batch: PilotColumns, pilot: Sequence[tuple[Array, Scaled]]) -> None:
         method, m, k = self.method, plan.outputs, len(self.method.means)
@@ -147,6 +148,8 @@ class ReductionSolver(Solver):
         u, data = np.concatenate([u for u, _ in pilot]), np.concatenate(parts)
         up, down = np.split(data[:, m + k :], 2, axis=1)
         self.variances = np.array([data[:, :m].var(axis=0), (up - down).var(axis=0), up.var(axis=0) + down.var(axis=0)])
+        claims = [("the conditional mean does not average to what f does", data[:, :m] - (up - down))]
+        singles = data[:, m : m + k]
         sampler, weight = batch.sampler, np.ones((len(u), 1))
         if method.bins is not None:
             sampler = Bins.fit(plan.dim, *method.bins, u, np.abs(data[:, :m]).sum(axis=1))
@@ -159,6 +162,15 @@ class ReductionSolver(Solver):
         slopes = np.linalg.lstsq(centred[:, m:] * useful, centred[:, :m], rcond=1e-10)[0]
         volume, exponent = plan.problem.domain.volume, exponent[: m + k]
         means = Scaled(np.array(method.means) / volume.data, -volume.exponent).at(exponent[m:])
+        claims.append(
+            ("a control does not have its given mean, which must be its integral over the domain", singles - means)
+        )
+        # Only a gross mismatch: a skewed control's small pilot can be many standard errors off.
+        self.doubts = tuple(
+            text
+            for text, gaps in claims
+            if (np.abs(gaps.mean(axis=0)) > 10 * gaps.std(axis=0) / len(u) ** 0.5 + 1e-9 * np.abs(data).mean()).any()
+        )
         stream, paired = plan.stream.child("reduced"), method.antithetic
         self.draws = Columns(
             start=0,

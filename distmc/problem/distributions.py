@@ -96,8 +96,18 @@ class Distributions(Domain):
     def unreached(self) -> Array:
         if self.proposal is None:
             return super().unreached()
-        x = self.target.quantile(Stream(0).uniform(4096, self.dim, "unreached"))
-        return x[self.proposal.log_density(x) == -np.inf]
+        # Draws of the target, widened to reach its tails, where a rare event lies.
+        n = max(min(4096, 2**18 // self.dim), 16)
+        z = special.ndtri(Stream(0).uniform(n, self.dim, "unreached")) * np.linspace(1, 3, n)[:, None]
+        x = self.target.quantile(special.ndtr(z))
+        rows = np.flatnonzero(self.proposal.log_density(x) == -np.inf)
+        if not len(rows):
+            return x[rows]
+        # On each side of the proposal, the point nearest to it and the furthest.
+        centre = self.proposal.quantile(np.full((1, self.dim), 0.5))
+        along = (x[rows] - centre) @ (centre - self.median + 1e-9)[0]
+        sides = [np.flatnonzero(side) for side in (along < 0, along >= 0) if side.any()]
+        return x[rows[[side[pick(along[side])] for side in sides for pick in (np.argmin, np.argmax)]]]
 
     def without_code(self) -> Domain:
         bare = copy.copy(self)

@@ -24,6 +24,8 @@ class Factory:
 
     def __call__(self, *args: Any) -> Any:
         if self._built is None:
+            if not self._kwargs:
+                checks.takes(self._make, len(self._args), f"the factory is called with {len(self._args)} arguments")
             built = self._make(*self._args, **self._kwargs)
             checks.function("what the factory returns", built)
             self._built = built

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from distmc import checks
 from distmc.errors import InputError
+from distmc.problem.grid import Grid
 from distmc.problem.integrand import LAYOUT, MAX_OUTPUTS, Problem, Signature, show
 from distmc.sampling.streams import Stream
 from distmc.stored import Array
@@ -14,6 +16,8 @@ MOST_POINTS = 16
 
 def probe(problem: Problem) -> tuple[Signature, int]:
     """The function's signature, and the number of points that finding it took."""
+    usage = f"{problem.name} is called with one array that holds all the variables, and then args"
+    checks.takes(problem.f, 1 + len(problem.args), usage)
     prober = _Prober(problem)
     signature = prober.vectorized() if problem.vectorized else prober.pointwise()
     if len(x := problem.domain.unreached()[:4]):
@@ -22,6 +26,8 @@ def probe(problem: Problem) -> tuple[Signature, int]:
             raise InputError(
                 f"the proposal never reaches x = {show(x[counts.argmax()])}, where {problem.name} is not 0"
             )
+    if isinstance(problem.domain, Grid) and problem.domain.volume.data[0]:
+        prober.check_overflow(np.array([problem.domain.shape]) - 1)
     return check_signature(problem, signature), prober.n_evals + len(x)
 
 
@@ -71,9 +77,13 @@ class _Prober:
             first = self.call(slice(self.many))
         except (TypeError, ValueError, IndexError) as error:
             if not isinstance(error, InputError) and self.takes_another_layout():
-                raise self.refuse(f"failed on an array of points ({type(error).__name__}: {error})") from error
+                raise self.refuse(
+                    f"failed on points of shape (n, {self.x.shape[1]}) ({type(error).__name__}: {error})"
+                ) from error
             error.add_note(f"{self.problem.name} was called at x = {show(self.x[: self.many])}")
             raise
+        if first.ndim == 0 and self.x.dtype.kind == "i":  # On a grid, single points cannot expose a reduction.
+            raise self.refuse("returned a single number for several points")
         if first.ndim == 0:
             return self.constant(first)
         if len(first) != self.many:
@@ -103,6 +113,17 @@ class _Prober:
         if np.isnan(first):
             raise InputError(f"{self.problem.name} returned nan at x = {show(self.x[0])}")
         return Signature(is_complex=np.iscomplexobj(first), constant=first.item())
+
+    def check_overflow(self, last: Array) -> None:
+        """NumPy's integers wrap round in silence, which the last cell shows if it is given as floats too."""
+        self.n_evals += 2
+        whole = self.problem.call(last.copy())
+        try:
+            real = self.problem.call(last.astype(np.float64))
+        except Exception:  # It uses the indices as indices.
+            return
+        if whole.shape == real.shape and (np.abs(real) > 2**62).any() and not _close(whole, real, 1e-6):
+            raise InputError(f"{self.problem.name} overflows int64 at {show(last[0])}: convert with k.astype(float)")
 
     def takes_another_layout(self) -> bool:
         x = self.x[: self.many]

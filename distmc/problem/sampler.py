@@ -1,11 +1,14 @@
 """A user's sampler, in the place of a function on a domain."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from distmc import checks
 from distmc.errors import InputError
+from distmc.problem.combined import Combined
 from distmc.problem.domain import Domain
 from distmc.problem.integrand import Problem, Signature
 from distmc.problem.probe import check_signature, signature_of
@@ -31,8 +34,20 @@ class SamplerProblem(Problem):
 
     def draw(self, u: Array) -> Array:
         rng = np.random.default_rng((u[:3, 0] * 2**53).astype(np.int64).tolist())
+        unused = rng.bit_generator.state
         with self.threaded():
             answer = self.numbers(self.f(rng, len(u), *self.args))
+        spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
+        # Variance reduction hands out copies of the generator.
+        own = not isinstance(self.f, Combined | partial) and not spawned
+        if (
+            own
+            and rng.bit_generator.state == unused
+            and answer.ndim
+            and (answer != answer[:1]).any()
+            and np.isfinite(answer).all()
+        ):
+            raise InputError("sampler did not use rng: it must take all its random numbers from rng")
         if answer.shape[:1] != (len(u),):
             raise InputError(f"sampler(rng, n) must return n draws, but for n = {len(u)} its shape was {answer.shape}")
         return answer
@@ -43,6 +58,7 @@ class SamplerProblem(Problem):
 
     def probe(self) -> tuple[Signature, int, tuple[Array, Array] | None]:
         u = Stream(0).uniform(8, 1, "probe")
+        checks.takes(self.f, 2 + len(self.args), f"{self.name} is called as sampler(rng, n, *args)")
         first = self.draw(u)
         if not np.array_equal(first, self.draw(u), equal_nan=True):
             raise InputError(

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from distmc.results.result import Result
 
 KINDS = ("convergence", "regions", "map", "posterior")
+SOURCES = "Regions come from subdivision and the like, a map from vegas or auto, a posterior from evidence"
 MOST_AXES = 8
 
 
@@ -24,9 +25,8 @@ def draw(result: "Result", kind: str | None, axes: Sequence[int] | None, managed
     """A figure; one that pyplot knows of if `managed`."""
     kinds = available(result) if kind is None else [checks.choice("kind", kind, KINDS)]
     if not kinds or not set(kinds) <= set(available(result)):
-        raise InputError(
-            f"this result has no {kind or 'plot'}; it has: {', '.join(available(result)) or 'nothing yet'}"
-        )
+        has = ", ".join(available(result)) or "nothing yet"
+        raise InputError(f"this result has no {kind or 'plot'}; it has: {has}. {SOURCES}")
     try:
         from matplotlib import figure, pyplot
     except ImportError:

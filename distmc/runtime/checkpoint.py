@@ -61,7 +61,8 @@ class Checkpoint:
                 raise TypeError("its state is not that of a run")
             if not job.options.seed_given:
                 job = replace(job, options=replace(job.options, rng=int(stored["seed"])))
-            self.compare(stored, rows.jsonable(job.identity()))
+            ours = rows.jsonable(job.identity())
+            self.compare(stored, ours | {"args": stored["args"]} if job.options.force_resume else ours)
         logger.info("continuing from %s, at %d evaluations", self.path, state.agenda.n_evals)
         return job, state
 

@@ -1,5 +1,6 @@
 """A whole request, checked before anything runs."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,11 +15,12 @@ from distmc.methods.enumeration import Enumeration
 from distmc.methods.plain import Plain
 from distmc.methods.reduction import Reduction
 from distmc.options import Options
+from distmc.problem.combined import Combined
 from distmc.problem.hints import Gathered
 from distmc.problem.integrand import Problem
 from distmc.problem.program import Program
 from distmc.problem.sampler import SamplerProblem
-from distmc.problem.techniques import Binned, Combined, Technique
+from distmc.problem.techniques import Binned, Technique
 from distmc.sampling.scaled import Scaled
 from distmc.stopping import rules
 from distmc.stopping.student import Goal
@@ -30,10 +32,14 @@ class Job:
     method: Method
     rules: tuple[str, ...]  # The proved rules to choose from. None means Student's.
     options: Options
+    args: list[Any]  # As far as they can be told apart without the user's code.
 
     @staticmethod
     def of(problem: Problem, method: Method, options: Options, techniques: Sequence[Technique] | None = None) -> "Job":
         checks.function(problem.name, problem.f)
+        for name in ("vectorized", "log"):
+            if getattr(problem, name) not in (True, False):
+                raise InputError(f"{name} must be True or False, not {getattr(problem, name)!r}")
         span, domain = options.value_range, problem.domain
         if span and domain.has_jacobian:
             raise InputError(
@@ -69,7 +75,9 @@ class Job:
         if problem.hints is not None and not allowed and (method.name != "auto" or domain.dim <= 2):
             problem = replace(problem, domain=Gathered(domain, problem.hints))
         method.check(problem, options.max_evals)
-        return Job(problem, method, allowed, replace(options, progress=None))
+        return Job(
+            problem, method, allowed, replace(options, progress=None), [_fingerprint(arg) for arg in problem.args]
+        )
 
     @property
     def stop(self) -> str:
@@ -84,6 +92,7 @@ class Job:
             "value_range": problem.value_range,
             "seed": str(self.options.rng),
         }
+        facts |= {"args": self.args}
         facts |= {"points": None if problem.hints is None else problem.hints.round(12)}
         return {"function": problem.name} | problem.domain.describe() | method | facts
 
@@ -109,3 +118,14 @@ def _reducing(problem: Problem, method: Method, techniques: Sequence[Technique])
         raise InputError("Binned needs axes, which a sampler lacks: use expect or integrate")
     batch_size = method.batch_size if isinstance(method, Plain) else None
     return replace(problem, f=combined), Reduction.of(combined, problem.domain.dim, batch_size)
+
+
+def _fingerprint(arg: Any) -> Any:
+    """A few stored values of f can miss a changed threshold, so numbers and arrays among `args` are compared too."""
+    if isinstance(arg, int | float | complex | str | np.number):
+        return arg
+    if isinstance(arg, list | tuple) and len(arg) <= 1000:
+        return [_fingerprint(item) for item in arg]
+    if isinstance(arg, np.ndarray) and arg.dtype.kind in "biufc":
+        return f"array {arg.shape} with checksum {zlib.crc32(arg.tobytes()):08x}"
+    return None

@@ -44,7 +44,7 @@ class Scheduler:
         self.tries: Counter[Piece] = Counter()
         self.seconds = self.points = 0.0  # Recent totals, for the cost of a point.
         self.longest = 0.0
-        self.heard = self.inspected = clock()
+        self.heard = self.listened = self.inspected = clock()
         self.n_stalls = 0
 
     def advance(self, seconds: float) -> None:
@@ -55,6 +55,7 @@ class Scheduler:
             self.dispatch()
             for ticket, outcome in self.executor.wait(max(end - self.clock(), 0)):
                 self.collect(ticket, outcome)
+            self.listened = self.clock()
             if ahead:
                 self.dispatch()  # Telling can take a while, so feed the workers first.
             self.window.consume()
@@ -148,7 +149,9 @@ class Scheduler:
             return
         self.inspected = now
         stall = max(STALLED if self.seconds else FIRST_STALLED, 4 * self.longest)
-        stalled = now > self.heard + stall * 4**self.n_stalls and len(self.flights) >= self.executor.capacity() > 0
+        stalled = (
+            self.listened > self.heard + stall * 4**self.n_stalls and len(self.flights) >= self.executor.capacity() > 0
+        )
         if stalled:
             logger.warning("no task has ended for %.0f s, so those in flight start again", now - self.heard)
             self.heard, self.n_stalls = now, self.n_stalls + 1

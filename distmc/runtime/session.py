@@ -17,6 +17,7 @@ from typing import Any
 
 from distmc import checks
 from distmc.errors import InputError, RunError
+from distmc.runtime.signals import interruptible
 
 logger = logging.getLogger("distmc")
 REAL_HOME = "DISTMC_REAL_HOME"
@@ -134,7 +135,7 @@ def _init(stack: ExitStack, ray: Any, address: str, **options: Any) -> None:
     handler = signal.getsignal(signal.SIGTERM)
     stack.callback(ray.shutdown)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), interruptible():
             ray.init(address, logging_level=logging.ERROR, **options)
     finally:  # Ray replaces the handler and never restores it.
         if handler is not None and threading.current_thread() is threading.main_thread():

@@ -10,8 +10,9 @@ from scipy import special
 from distmc import checks
 from distmc.methods.base import Method, Plan, Solver
 from distmc.methods.chains.kernels import Walk
-from distmc.methods.chains.passes import FEWEST, Pass, Passes, first_size
+from distmc.methods.chains.passes import FEWEST, Pass, first_size
 from distmc.methods.chains.population import Population
+from distmc.methods.chains.series import Passes
 from distmc.problem.integrand import Problem
 from distmc.sampling.streams import Stream
 from distmc.sampling.weights import effective_size, log_sum, normalised, resample

@@ -9,8 +9,9 @@ import numpy as np
 from distmc import checks
 from distmc.methods.base import Method, Plan, Solver
 from distmc.methods.chains.kernels import Walk
-from distmc.methods.chains.passes import FEWEST, Pass, Passes, first_size
+from distmc.methods.chains.passes import FEWEST, Pass, first_size
 from distmc.methods.chains.population import Population
+from distmc.methods.chains.series import Passes
 from distmc.problem.integrand import Problem
 from distmc.sampling.mixture import Gaussians
 from distmc.sampling.streams import Stream

@@ -12,8 +12,9 @@ import numpy as np
 
 from distmc.methods.base import Method, Plan, Solver
 from distmc.methods.chains.kernels import Walk
-from distmc.methods.chains.passes import FEWEST, Pass, Passes, first_size
+from distmc.methods.chains.passes import FEWEST, Pass, first_size
 from distmc.methods.chains.population import Population, Trials
+from distmc.methods.chains.series import Passes
 from distmc.methods.chains.tempering import Climb
 from distmc.problem.integrand import Problem
 from distmc.sampling.mixture import Gaussians
