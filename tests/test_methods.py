@@ -101,6 +101,12 @@ def test_auto_on_hard_integrands(name):
     assert result.details["forecasts"][result.details["chosen"]] == min(result.details["forecasts"].values())
 
 
+def test_auto_warns_when_the_budget_cannot_reach_the_peak():
+    f, exact = gaussians(np.full((1, 10), 0.4), 0.02)
+    runs = [spend(f, 10, 2**12, seed) for seed in range(10)]
+    assert all(r.warnings or abs(r.estimate - exact) < 3 * r.error for r in runs)
+
+
 def test_auto_ends_an_easy_integral_soon():
     result = distmc.integrate(smooth, [0] * 4, 1, rtol=1e-2, rng=0)
     assert result.status == "converged" and result.n_evals < 4000 and "cost more" in result.details["reason"]

@@ -52,7 +52,9 @@ class Winner(Stored):
         estimate = self.replicates.tell(batch, moments, tail)
         if estimate is not None and self.witness is not None and _disagree(estimate, self.witness):
             return replace(estimate, doubts=(DISAGREEMENT,))
-        if estimate is not None and self.hasty and relative_spread(estimate) > 0.02:
+        # Samples that do not reach the peak cannot check a surrogate there, however small their spread.
+        unchecked = self.replicates.design.surrogate is not None
+        if estimate is not None and self.hasty and (unchecked or relative_spread(estimate) > 0.02):
             return replace(estimate, doubts=(HASTY,))
         return estimate
 
