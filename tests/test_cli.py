@@ -100,9 +100,11 @@ def test_mean_evidence_program_and_plot(distmc, tmp_path):
 
 
 def test_numbers():
-    assert numbers.numbers("-inf, 2pi,−1e3,2^3,010") == [-math.inf, 2 * math.pi, -1000, 8, 10]
+    assert numbers.numbers("-inf, 2pi,−1e3,2^3, 010") == [-math.inf, 2 * math.pi, -1000, 8, 10]
     assert [numbers.count(text) for text in ("1e7", "2**20", "1,000,000")] == [10**7, 2**20, 10**6]
     assert [numbers.duration(text) for text in ("90", "1h30m", "02:00:01", "2 min")] == [90, 5400, 7201, 120]
+    with pytest.raises(ValueError, match="write 1000"):
+        numbers.numbers("1,000")
     for text in ("nan", "__import__('os')", "9**9**9", "1/0", ""):
         with pytest.raises(ValueError, match="not a number"):
             numbers.number(text)
