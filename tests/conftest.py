@@ -1,3 +1,5 @@
+import signal
+
 import matplotlib
 import numpy as np
 import pytest
@@ -5,6 +7,8 @@ import pytest
 import distmc
 
 matplotlib.use("agg")
+# A shell starts background jobs with Ctrl-C ignored, which distmc respects and its tests need undone.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="module")

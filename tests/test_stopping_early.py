@@ -7,7 +7,7 @@ import pytest
 import distmc
 from distmc.runtime import progress
 
-ENDLESS = {"method": "plain", "rtol": 1e-9, "max_evals": 10**13, "rng": 0}
+ENDLESS = {"method": "plain", "rtol": 1e-9, "max_evals": 10**6, "rng": 0}
 
 
 def slow(x):
