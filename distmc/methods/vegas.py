@@ -78,7 +78,6 @@ class VegasSolver(Solver):
     training: int  # Rounds left before any counts.
     n_rounds: int = 0
     size: int = 0
-    most_forked: int = 0  # The most axes on which the map has ever had two peaks.
     cells: Ints | None = None
     spread: Array | None = None  # Of the last round's strata.
     sweep: Sweep | None = None
@@ -131,8 +130,7 @@ class VegasSolver(Solver):
         sizes, estimates = zip(*self.rounds, strict=True)
         combined = combine(estimates, np.array(sizes, float) ** 1.3)
         wasteful = (self.size * estimate.standard_error**2 > np.abs(estimate.value) ** 2 / 10).any()
-        lost = self.map.axes_with_two_peaks() < self.most_forked
-        return replace(combined, cautions=(PEAKS,)) if self.most_forked > 2 and (wasteful or lost) else combined
+        return replace(combined, cautions=(PEAKS,)) if wasteful and self.map.axes_with_two_peaks() > 2 else combined
 
     def train(self) -> bool:
         """Refit the map. Returns whether the samples covered the integrand, and not just the way to it."""
@@ -142,7 +140,6 @@ class VegasSolver(Solver):
         # The best density goes as the root of the mean square. That also raises a peak that gets too few points.
         w, power = flatten(2 * samples.log_size, max(0.01 * len(samples.u), 30))
         self.map = self.map.refit(samples.u, w, power=0.5)
-        self.most_forked = max(self.most_forked, self.map.axes_with_two_peaks())
         return power > 0.5
 
     def details(self) -> dict[str, Any]:
