@@ -33,7 +33,7 @@ def integrand(x):
 
 def cost(x):
     """20 ms a point, and 400 ms at one point in 200."""
-    return np.where(x[..., 0] * 1e6 % 1 < 1 / 200, 0.4, 0.02).sum()
+    return np.where((x * np.arange(1, x.shape[-1] + 1) ** 0.5).sum(axis=-1) * 1e6 % 1 < 1 / 200, 0.4, 0.02).sum()
 
 
 def sleepy(x):

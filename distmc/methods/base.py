@@ -1,5 +1,6 @@
 """The contract between methods and the loop that runs them."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -98,6 +99,7 @@ class Agenda(Stored):
     """The batches that were asked for and not yet told, in the order in which they will be."""
 
     batches: deque[Batch] = field(default_factory=deque)  # Those that the scheduler has not yet taken.
+    deferred: deque[Batch] = field(default_factory=deque)  # Pending too, but not yet in the order.
     n_evals: int = 0
     pending: int = 0
     withdrawals: int = 0
@@ -113,6 +115,7 @@ class Plan:
     goal: Goal
     max_evals: int
     min_round: int
+    defers: bool = False  # Whether what is added waits for `release`.
 
     @property
     def dim(self) -> int:
@@ -142,12 +145,23 @@ class Plan:
         return max(self.max_evals - self.spent - self.pending, 0)
 
     def add(self, *batches: Batch) -> None:
-        self.agenda.batches.extend(batches)
+        (self.agenda.deferred if self.defers else self.agenda.batches).extend(batches)
         self.agenda.pending += sum(batch.size for batch in batches)
+
+    def release(self, n: float = math.inf) -> int:
+        """Put about n deferred points in the order, to keep workers busy behind a short step. Returns how many."""
+        deferred, released = self.agenda.deferred, 0
+        while deferred and released < n:
+            batch, rest = deferred.popleft().split(floor_pow2(min(n, self.block)))
+            deferred.extendleft([] if rest is None else [rest])
+            self.agenda.batches.append(batch)
+            released += batch.size
+        return released
 
     def withdraw(self) -> None:
         """Take back everything pending. In process it has cost nothing; on Ray, some run-ahead is discarded."""
         self.agenda.batches.clear()
+        self.agenda.deferred.clear()
         self.agenda.pending = 0
         self.agenda.withdrawals += 1
 

@@ -3,12 +3,16 @@
 import logging
 import logging.handlers
 import queue
+import threading
 import time
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, Self
 
+import pyarrow as pa
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
@@ -32,13 +36,20 @@ PATIENCE = 5.0  # Seconds to wait for the actor's last words.
 class CoordinatorActor:
     """Owns the regions and their queue, and sends out the tasks. It never loads the user's code."""
 
-    def __init__(self, job: Job, name: str, parcel: list[Any], state: Encoded | None, recheck: bool) -> None:
-        run = Run(job, codec.decode(*state) if state else None, recheck)
-        self.coordinator = Coordinator(run, RayExecutor(name, parcel, job.options))
-        self.backup_due = 0.0
+    def __init__(self) -> None:
+        # pyarrow imports pandas on first use. That is better done while the workers are busy than after they end.
+        threading.Timer(1, pa.array, [[0.0]]).start()
         self.records: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
         logger.handlers, logger.propagate = [logging.handlers.QueueHandler(self.records)], False
         logger.setLevel(logging.INFO)
+
+    def begin(self, job: Job, name: str, parcel: list[Any], state: Encoded | None, recheck: bool) -> None:
+        run = Run(job, codec.decode(*state) if state else None, recheck)
+        self.coordinator = Coordinator(run, RayExecutor(name, parcel, job.options))
+        self.backup_due = 0.0
+
+    def end(self) -> None:
+        del self.coordinator
 
     def advance(self, seconds: float) -> tuple[Report, Encoded | None, list[logging.LogRecord]]:
         """The report, now and then a copy of the state to restart from, and what the driver should log."""
@@ -56,6 +67,25 @@ class CoordinatorActor:
         return self.coordinator.finish(status)
 
 
+def _new_actor() -> Any:
+    # With no CPU of its own it cannot starve a small cluster. Beside the driver it dies only when that does.
+    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+    return ray.remote(CoordinatorActor).options(num_cpus=0, scheduling_strategy=here).remote()
+
+
+_spares: ContextVar[list[Any]] = ContextVar("spares")
+
+
+@contextmanager
+def reusing_actors() -> Iterator[None]:
+    """Let the runs of a block hand their actor on, since a new one takes a second to start."""
+    token = _spares.set([_new_actor()])
+    try:
+        yield
+    finally:
+        _spares.reset(token)  # Ray ends an actor with its last handle.
+
+
 class RemoteCoordinator:
     """Starts the actor, and starts it again from its last backup if it dies."""
 
@@ -71,18 +101,22 @@ class RemoteCoordinator:
         self.start()
 
     def start(self) -> None:
-        # With no CPU of its own it cannot starve a small cluster. Beside the driver it dies only when that does.
-        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        actor = ray.remote(CoordinatorActor).options(num_cpus=0, scheduling_strategy=here)
-        self.actor = actor.remote(self.job, self.name, self.parcel, self.backup, self.recheck)
+        spares = _spares.get([])
+        self.actor = spares.pop() if spares else _new_actor()
+        self.actor.begin.remote(self.job, self.name, self.parcel, self.backup, self.recheck)
         self.call: Any = None
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        if self.stand_in is None:  # Otherwise Ray itself may be gone, and would not answer.
-            with suppress(ray.exceptions.RayError):
+    def __exit__(self, raised: object, *_: object) -> None:
+        if self.stand_in is not None:  # Ray itself may be gone, and would not answer.
+            return
+        with suppress(ray.exceptions.RayError):
+            if raised is None and (spares := _spares.get(None)) is not None:
+                self.actor.end.remote()
+                spares.append(self.actor)
+            else:
                 ray.kill(self.actor)
 
     def advance(self, seconds: float) -> Report:

@@ -51,6 +51,7 @@ class RayExecutor:
         self.tickets: dict[Any, int] = {}
         self.refs: dict[int, Any] = {}
         self.room, self.counted = 0, -math.inf
+        self.alone = options.address is None and len(ray.nodes()) == 1
 
     def capacity(self) -> int:
         if time.monotonic() > self.counted + 1 + self.room / 200:
@@ -60,7 +61,8 @@ class RayExecutor:
     def slots(self) -> int:
         """Tasks beyond the cluster's room wait in Ray's queue, which is the demand that an autoscaler sees."""
         room = self.capacity()
-        return min(room + max(room // 2, 2), self.cap)
+        # On one machine with no more room than the cap, Ray keeps to it, and a queue spares each task a round trip.
+        return min(room + max(room // 2, 2), 2**31 if self.alone and self.room <= self.cap else self.cap)
 
     def submit(self, ticket: int, task: Task) -> None:
         ref = self.remote.remote(self.name, self.parcel, task)

@@ -25,7 +25,7 @@ REAL_HOME = "DISTMC_REAL_HOME"
 
 @contextmanager
 def local_ray(workers: int = -1) -> Iterator[None]:
-    """Keep one Ray on this machine for all the runs in a `with` block, instead of one for each.
+    """Keep one Ray on this machine, and one coordinator, for all the runs in a `with` block.
 
     It listens on loopback only and contacts nothing else. If Ray is running already, that one is used and left running.
 
@@ -38,7 +38,10 @@ def local_ray(workers: int = -1) -> Iterator[None]:
     [0.5, 0.25]
     """
     with connected(workers if workers == -1 else checks.whole("workers", workers), None):
-        yield
+        from distmc.runtime.actor import reusing_actors
+
+        with reusing_actors():
+            yield
 
 
 @contextmanager

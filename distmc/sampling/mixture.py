@@ -21,6 +21,11 @@ class Gaussians(Stored):
     spread: Array  # (K, d)
 
     @staticmethod
+    def standard(dim: int) -> "Gaussians":
+        """The uniform density on the cube."""
+        return Gaussians.round(np.zeros((1, dim)), np.ones(1))
+
+    @staticmethod
     def round(mean: Array, spread: Array) -> "Gaussians":
         count, dim = mean.shape
         return Gaussians(

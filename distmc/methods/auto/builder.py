@@ -13,7 +13,6 @@ from distmc.stored import Array, Stored
 class Brief(Stored):
     """What a builder is given for one cycle of work."""
 
-    allowance: int  # Evaluations.
     precision: float  # The relative error beyond which more work is wasted.
     anchors: Array  # Points spread over where the integrand matters.
     sampler: Sampler  # The best way known to sample what the surrogate leaves.
@@ -27,12 +26,12 @@ class Builder(Stored):
     spent: int = 0
     limit: int = 0
     brief: Brief | None = None
-    waiting: int = 0  # Batches.
+    waiting: int = 0  # Points.
     arrived: list[Scaled | None] = field(default_factory=list)
     exhausted: bool = False  # More evaluations would not improve it.
 
-    def begin(self, plan: Plan, brief: Brief) -> None:
-        self.brief, self.limit = brief, self.spent + brief.allowance
+    def begin(self, plan: Plan, brief: Brief, allowance: int) -> None:
+        self.brief, self.limit = brief, self.spent + allowance
         self.step(plan, brief, None)
 
     def room(self, plan: Plan) -> int:
@@ -41,16 +40,15 @@ class Builder(Stored):
     def request(self, plan: Plan, batch: Batch) -> None:
         plan.add(batch)
         self.spent += batch.size
-        rest: Batch | None = batch
-        while rest is not None:
-            self.waiting, rest = self.waiting + 1, rest.split(plan.block)[1]
+        self.waiting += batch.size
 
-    def tell(self, plan: Plan, values: Scaled | None) -> bool:
+    def tell(self, plan: Plan, batch: Batch, values: Scaled | None) -> bool:
         """Take a batch's values, or None if some were not finite. Returns whether the cycle has ended."""
         self.arrived.append(values)
-        if len(self.arrived) < self.waiting:
+        self.waiting -= batch.size
+        if self.waiting:
             return False
-        arrived, self.arrived, self.waiting = self.arrived, [], 0
+        arrived, self.arrived = self.arrived, []
         good = [part for part in arrived if part is not None]
         if len(good) < len(arrived):  # Its nodes press closer to a singularity than the integrand's code can bear.
             self.exhausted = True

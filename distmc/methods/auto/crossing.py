@@ -37,11 +37,7 @@ class Crosser(Builder):
     def step(self, plan: Plan, brief: Brief, values: Scaled | None) -> None:
         if values is None:
             self.product = None
-            self.ask_ranks(
-                plan,
-                brief,
-                3 if plan.dim > 40 else 12 if plan.goal.spends_budget and self.room(plan) > 1000 * plan.dim else 6,
-            )
+            self.ask_ranks(plan, brief, self.first_count(plan, brief))
         elif self.stage == "ranks":
             self.take_ranks(plan, brief, values)
         elif self.panels is not None and self.stage == "panels":
@@ -57,9 +53,19 @@ class Crosser(Builder):
         left, right, axis, at = (part.ravel() for part in np.broadcast_arrays(left, right, axis, at))
         self.request(plan, Splices(anchors=self.anchors, left=left, right=right, axis=axis, at=at, tag=self.name))
 
+    def most_anchors(self, plan: Plan, brief: Brief) -> int:
+        return min(int((self.room(plan) / 4 / (plan.dim - 1)) ** 0.5), MOST_ANCHORS, len(brief.anchors))
+
+    def first_count(self, plan: Plan, brief: Brief) -> int:
+        """Few anchors in the first cycle, since many integrands have a very low rank."""
+        most = self.most_anchors(plan, brief)
+        if len(self.anchors):
+            return most
+        if plan.dim > 40:
+            return min(3, most)
+        return min(12 if plan.goal.spends_budget and self.room(plan) > 1000 * plan.dim else 6, most)
+
     def ask_ranks(self, plan: Plan, brief: Brief, count: int) -> None:
-        affordable = int((self.room(plan) / 4 / (plan.dim - 1)) ** 0.5)
-        count = min(affordable if len(self.anchors) else count, affordable, MOST_ANCHORS, len(brief.anchors))
         if count < 2:
             return
         self.anchors = brief.anchors[:count]
@@ -76,10 +82,9 @@ class Crosser(Builder):
             self.exhausted = True
             return
         self.residual = float(np.linalg.norm([left[-1] for _, _, left in self.pivots]))
-        wider = int((self.room(plan) / 4 / (plan.dim - 1)) ** 0.5)
         promising = self.residual > brief.precision and (self.residual < USELESS or count < 12)
-        if promising and min(wider, MOST_ANCHORS, len(brief.anchors)) > 1.4 * count:
-            self.ask_ranks(plan, brief, count)
+        if promising and (wider := self.most_anchors(plan, brief)) > 1.4 * count:
+            self.ask_ranks(plan, brief, wider)
             return
         if self.residual > USELESS:
             self.exhausted = count >= 12
@@ -96,6 +101,11 @@ class Crosser(Builder):
         each = max(residual / len(self.pivots) ** 0.5, 2e-14)
         return np.array([min(np.count_nonzero(left > each) + 1, len(left)) for _, _, left in self.pivots])
 
+    def panel_costs(self, residual: float) -> Ints:
+        """For each axis, the evaluations that one panel of its core takes."""
+        ranks = np.concatenate([[1], self.ranks(residual), [1]])
+        return ORDER * ranks[:-1] * ranks[1:]
+
     def ask_panels(self, plan: Plan, panels: Panels) -> None:
         """Ask for the values in the panels that have none yet."""
         self.panels, new = panels, panels.new
@@ -107,8 +117,7 @@ class Crosser(Builder):
         # Panels and ranks share the allowance: neither is worth refining far beyond the other.
         floor = max(brief.precision, self.residual)
         target = max(min(float(np.linalg.norm(panels.relative_errors())), USELESS) / 10, floor)
-        ranks = np.concatenate([[1], self.ranks(target), [1]])
-        cost = ORDER * ranks[:-1] * ranks[1:]
+        cost = self.panel_costs(target)
         spare = self.room(plan) - cost[panels.axis].sum()
         finer = panels.refined(plan.problem.domain, floor, cost, ORDER * len(self.lines), spare)
         if finer is None:
@@ -125,14 +134,12 @@ class Crosser(Builder):
 
     def ask_cores(self, plan: Plan, panels: Panels, target: float) -> None:
         self.panels, counts = panels, np.bincount(panels.axis)
-        while True:
-            ranks = np.concatenate([[1], self.ranks(target), [1]])
-            if ORDER * counts @ (ranks[:-1] * ranks[1:]) <= self.room(plan):
-                break
+        while counts @ self.panel_costs(target) > self.room(plan):
             if (target := 2 * target) > USELESS:
                 return
         self.pivots = [
-            (rows[:r], columns[:r], left[:r]) for (rows, columns, left), r in zip(self.pivots, ranks[1:], strict=False)
+            (rows[:r], columns[:r], left[:r])
+            for (rows, columns, left), r in zip(self.pivots, self.ranks(target), strict=True)
         ]
         by_axis = np.split(panels.positions(), np.cumsum(counts)[:-1])
         for axis, ((heads, tails, _), at) in enumerate(zip(self.fibres(plan), by_axis, strict=True)):

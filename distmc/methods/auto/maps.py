@@ -36,7 +36,7 @@ class Maps(Stored):
     def of(dim: int) -> "Maps":
         maps = Maps(dim, AxisMap.flat(dim))
         if dim <= MOST_GAUSSIAN_DIM:
-            maps.gaussians[GAUSSIAN] = Gaussians.round(np.zeros((1, dim)), np.ones(1))
+            maps.gaussians[GAUSSIAN] = Gaussians.standard(dim)
         return maps
 
     def samplers(self, dropped_too: bool = False) -> dict[str, Sampler]:

@@ -9,6 +9,7 @@ from distmc.methods.auto import basins, contest, hinting
 from distmc.methods.auto.builder import Brief
 from distmc.methods.auto.contest import RATE, Pilot, relative_spread
 from distmc.methods.auto.maps import GAUSSIAN, MIXTURE, MOST_COMPONENTS, MOST_GAUSSIAN_DIM, UNIFORM, Maps
+from distmc.methods.auto.padding import Padding
 from distmc.methods.auto.training import Training
 from distmc.methods.auto.winner import Winner
 from distmc.methods.auto.workshop import Workshop
@@ -63,12 +64,13 @@ class AutoSolver(Solver):
     scored: dict[str, Pilot] = field(default_factory=dict)
     reference: Estimate | None = None  # The most trustworthy pilot so far.
     choice: dict[str, Any] = field(default_factory=dict)
+    padding: Padding = field(default_factory=Padding)
     n_pilots: int = 0
     n_restarts: int = 0
     began: int = 0  # The evaluations before the last restart.
 
     def ask(self, plan: Plan) -> None:
-        # With a fixed budget, training goes on beside the builders' short steps, which keeps workers busy. With a
+        # With a fixed budget, training is dealt out between the builders' short steps. With a
         # tolerance it waits for them, as they may make it needless.
         overlap = plan.goal.spends_budget and self.training is not None and not self.map_pilots()
         if self.winner is None and (overlap or not plan.pending):
@@ -80,6 +82,10 @@ class AutoSolver(Solver):
                 self.pilot(plan, UNIFORM, Design(Uniform(plan.dim)), self.look, self.look)
         if self.winner is not None:
             self.winner.ask(plan)
+        elif plan.agenda.deferred and self.training is not None:
+            if self.training.scores:
+                self.build(plan, self.training, self.worth(plan))
+            self.padding.behind(plan, self.workshop)
 
     def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
         if self.winner is not None:
@@ -92,7 +98,7 @@ class AutoSolver(Solver):
             self.start_training(plan, summary)
             return None
         if not isinstance(batch, Replicas):
-            self.tell_builder(plan, batch.tag, summary)
+            self.tell_builder(plan, batch, summary)
             return None
         if batch.tag == "hints":
             assert plan.problem.hints is not None
@@ -107,6 +113,7 @@ class AutoSolver(Solver):
                 self.scored[batch.tag] = self.running.pop(batch.tag)
                 self.workshop.record(batch.tag, self.errors(2**16))
             return None
+        self.padding.told(batch.size)
         if not all(pilot.finished for pilot in self.map_pilots().values()):
             return None
         stage = "learning" if self.training else "exploring"
@@ -217,28 +224,42 @@ class AutoSolver(Solver):
             training.maps.gaussians[MIXTURE] = clustered(normal(start.u.T), np.log(start.w), count, rng)
         return training.maps.gaussians.get(MIXTURE) or training.maps.gaussians.get(GAUSSIAN)
 
+    def need(self, plan: Plan) -> float:
+        """The forecast, or more while posterior samples are short."""
+        if self.wants_posterior and sum(part.size for part in self.posteriors) < POSTERIOR_SIZE:
+            return min(max(self.forecast(plan), 4 * (plan.spent - self.began), 2 * CHEAP), plan.remaining)
+        return self.forecast(plan)
+
+    def worth(self, plan: Plan) -> float:
+        """What the run is expected to cost from its last restart on, of which learning may take a share."""
+        return min(min(plan.max_evals, plan.spent + 2 * self.need(plan)) - self.began, 2**24)
+
     def learn(self, plan: Plan, training: Training) -> None:
         """Start a round of training and building, or commit to the best design if none would pay."""
-        need, spent, budget = self.forecast(plan), plan.spent - self.began, plan.max_evals - self.began
-        settled, errors = training.n_settled > 0, self.errors(need)
-        if self.wants_posterior and sum(part.size for part in self.posteriors) < POSTERIOR_SIZE:
-            need = min(max(need, 4 * spent, 2 * CHEAP), plan.remaining)
+        need, spent, budget = self.need(plan), plan.spent - self.began, plan.max_evals - self.began
+        settled, worth = training.n_settled > 0, self.worth(plan)
         if not settled or need > max(1.5 * spent, CHEAP) or need >= plan.remaining:
-            worth = min(budget, spent + 2 * need, 2**24)
             allowed = 0.25 * worth - (spent - self.workshop.spent) if settled else min(0.55 * budget, 2**22) - spent
             for name, (design, size, keep) in training.next_round(plan, min(allowed, plan.remaining // 3)).items():
-                self.pilot(plan, name, design, size, keep)
+                self.pilot(replace(plan, defers=plan.goal.spends_budget), name, design, size, keep)
             if settled or spent > (0.1 if budget < 2**14 else 0.3) * budget or training.n_rounds > 30:
-                sampler = training.cautious(self.best_map(errors)) if self.peaked else Uniform(plan.dim)
-                brief = Brief(0, max(10 * self.wanted(plan), 1e-11), training.anchors, sampler)
-                free = min(0.6 * worth - spent - plan.pending, plan.remaining / 2)
-                self.workshop.start(plan, errors, worth, free, brief)
+                self.build(plan, training, worth)
         if not plan.pending:
             self.commit(plan, self.forecast(plan))
 
-    def tell_builder(self, plan: Plan, name: str, values: Scaled | None) -> None:
-        builder = self.workshop.builders[name]
-        if not builder.tell(plan, values):
+    def build(self, plan: Plan, training: Training, worth: float) -> None:
+        if self.workshop.building:  # All are compared at the same stage, or the quickest would starve the rest.
+            return
+        errors = self.errors(self.forecast(plan))
+        sampler = training.cautious(self.best_map(errors)) if self.peaked else Uniform(plan.dim)
+        free = min(0.6 * worth - (plan.spent - self.began) - plan.pending, plan.remaining / 2)
+        self.workshop.start(
+            plan, errors, worth, free, Brief(max(10 * self.wanted(plan), 1e-11), training.anchors, sampler)
+        )
+
+    def tell_builder(self, plan: Plan, batch: Batch, values: Scaled | None) -> None:
+        name, builder = batch.tag, self.workshop.builders[batch.tag]
+        if not builder.tell(plan, batch, values):
             return
         size = max(min(builder.spent // 6, 2**13), min(512, plan.max_evals // 32))
         if size < plan.remaining // 4 and (design := builder.design(plan)) is not None:

@@ -42,8 +42,6 @@ class Workshop(Stored):
 
     def start(self, plan: Plan, errors: dict[str, float], worth: float, free: float, brief: Brief) -> None:
         """Begin cycles that cost `free` at most, in a run that is expected to cost `worth`."""
-        if self.building:  # All are compared at the same stage, or the one with the fewest steps would starve the rest.
-            return
         leader = min(errors.values())
         live = [b for name, b in self.builders.items() if name not in self.retired and not b.exhausted]
         for builder in sorted(live, key=lambda b: (errors.get(b.name, math.inf), isinstance(b, Crosser))):
@@ -54,7 +52,7 @@ class Workshop(Stored):
             allowance = int(min(wish, free, LARGEST_CYCLE))
             if leader < 1e-12 or allowance < max(builder.spent // 3, 64):
                 continue
-            builder.begin(plan, Brief(allowance, brief.precision, brief.anchors, brief.sampler))
+            builder.begin(plan, brief, allowance)
             (self.building if builder.waiting else self.retired).append(builder.name)
             free -= allowance if builder.waiting else 0
 

@@ -34,7 +34,7 @@ class Fitter(Stored):
 
     @staticmethod
     def prior(dim: int) -> "Fitter":
-        return Fitter(Gaussians.round(np.zeros((1, dim)), np.ones(1)))
+        return Fitter(Gaussians.standard(dim))
 
     def fit(self, z: Array, w: Array, other: Array, other_w: Array, rng: np.random.Generator) -> Gaussians:
         """Refit to weighted points. Returns whichever fit suits the other half better, with a wide part for safety."""

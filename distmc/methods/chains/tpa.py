@@ -68,7 +68,7 @@ class Survey(Climb):
 
     def runs(self, estimate: Estimate) -> "Runs":
         dim, rungs = self.shelves[0].z.shape[1], np.array([0.0, *self.ladder[: len(self.shelves) - 1]])
-        kernels = [Gaussians.round(np.zeros((1, dim)), np.ones(1)), *self.kernels]
+        kernels = [Gaussians.standard(dim), *self.kernels]
         variance = float(estimate.standard_error[0] / estimate.value[0]) ** 2
         atlas = Atlas(rungs, self.shelves, kernels, self.summit + 0.1, variance)
         steps = min(max(round(self.cost / self.size / len(rungs)), 2), 10)
