@@ -78,6 +78,14 @@ class Walk(Stored):
     trial: Array | None = None
     log_q: Array | None = None  # At the chains, and at the trial points.
     hopping: bool = True
+    first: Array | None = None  # The sizes at the start.
+
+    def forgotten(self) -> float:
+        """As `movement`, but measured on the sizes: the rate of acceptance hides chains that never move."""
+        assert self.first is not None
+        before, now = (sizes - sizes.mean() for sizes in (self.first, self.chains.log_size))
+        correlation = float(before @ now) / max(float(np.linalg.norm(before) * np.linalg.norm(now)), 1e-300)
+        return min(self.movement, -float(np.log(max(correlation - 2 / len(now) ** 0.5, 1e-9))))
 
     def propose(self, rng: np.random.Generator) -> Array:
         z = self.chains.z
@@ -104,6 +112,7 @@ class Walk(Stored):
         allowed = tried.log_size > self.floor
         gain = self.beta * np.where(allowed, tried.log_size - self.chains.log_size, 0) + self.log_q[0] - self.log_q[1]
         moved = allowed & (-rng.exponential(size=len(tried)) < gain)
+        self.first = self.chains.log_size if self.first is None else self.first
         self.chains, rate, tuning = self.chains.where(moved, tried), float(moved.mean()), self.tuning
         if self.hopping:
             tuning.hop_rate = rate

@@ -14,6 +14,7 @@ from distmc.methods.chains.passes import FEWEST, Pass, first_size
 from distmc.methods.chains.population import Population
 from distmc.methods.chains.series import Passes
 from distmc.problem.integrand import Problem
+from distmc.sampling.mixture_fit import points_needed
 from distmc.sampling.streams import Stream
 from distmc.sampling.weights import effective_size, log_sum, normalised, resample
 from distmc.stored import Array
@@ -45,9 +46,8 @@ class Nested(Method):
         self.require(max_evals, 2 * (self.live_points or FEWEST))
 
     def start(self, plan: Plan) -> Solver:
-        return Passes(
-            Descent(size=self.live_points or first_size(plan, share=1 / 3), stream=plan.stream.child("pilot"))
-        )
+        size = self.live_points or first_size(plan, share=max(4 / plan.dim, 1 / 3))
+        return Passes(Descent(size=size, stream=plan.stream.child("pilot")))
 
 
 @dataclass(kw_only=True)
@@ -65,7 +65,7 @@ class Descent(Pass):
 
     def begin(self, plan: Plan, points: Population) -> None:
         # Copies that have not moved only add variance. In many dimensions they spoil the proposals too.
-        self.movement, self.most_steps = min(0.8 + 0.1 * plan.dim, 2.5), 2 + 4 * plan.dim
+        self.movement = min(0.8 + 0.1 * plan.dim, 2.5)
         self.shrink(plan, [points[0::2], points[1::2]])
 
     def next_level(self, plan: Plan) -> None:
@@ -97,6 +97,9 @@ class Descent(Pass):
             self.end(plan, live, log_w, log_z, rest**2 * spread / n)
             return
         self.record(live, above, log_w)
+        # Once the live points are nearly level, later rounds only look for a higher peak. Mixing adds little there.
+        usual = math.ceil((self.cost - self.n_drawn) / (self.size / 2 * len(self.levels)))
+        self.most_steps = 2 + 4 * plan.dim if spread > 2 or rest > 0.9 else max(usual, 2)
         # The points that the chains passed through are as good as the survivors for fitting proposals.
         seen = [Population.concatenate([half, *path]) for half, path in zip(self.survivors, paths, strict=True)]
         seen = [points[np.unique(points.z[:, 0], return_index=True)[1]] for points in seen]
@@ -126,7 +129,13 @@ class Descent(Pass):
         points = Population.concatenate([*(dying for dying, _ in self.dead), live])
         log_w, self.dead = np.concatenate([*(w for _, w in self.dead), log_w]), []
         # Only the new half of the points is affected by poor mixing.
-        self.conclude(plan, log_z, np.ones(1), np.array([variance * self.memory**0.6]), points, log_w)
+        variance = variance * self.memory**0.6 + self.drift(plan) ** 2
+        self.conclude(plan, log_z, np.ones(1), np.array([variance]), points, log_w)
+
+    def drift(self, plan: Plan) -> float:
+        """Unmoved points spoil the next proposals, which lifts ln Z. The factor was measured on Gaussians."""
+        unmoved = float(np.exp(-np.array(self.movements)).sum()) / 2
+        return 0.2 * unmoved * min(points_needed(plan.dim) / self.size, 0.5)
 
     def rank_p_value(self) -> float:
         return float(2 * special.ndtr(-abs(sum(self.rank_scores)) / math.sqrt(max(len(self.rank_scores), 1))))

@@ -21,6 +21,7 @@ from distmc.stopping.student import ALL_ZERO
 from distmc.stored import Array, Stored
 
 FEWEST = 64
+MOST_STEPS = 100  # Of the chains on one level.
 UNFINISHED = (
     "the budget ended before the chains reached the bulk of the integral, so it may be far larger. Raise max_evals"
 )
@@ -34,7 +35,7 @@ class Pass(Stored):
     size: int
     stream: Stream
     movement: float = 2.5  # How thoroughly the chains mix on each level.
-    most_steps: int = 100
+    most_steps: int = MOST_STEPS
     log_floor: float = -math.inf
     draws: list[Population] = field(default_factory=list)
     n_drawn: int = 0
@@ -67,6 +68,9 @@ class Pass(Stored):
 
     def details(self) -> dict[str, Any]:
         return {}
+
+    def moved(self, walk: Walk) -> float:
+        return walk.movement
 
     def rng(self) -> np.random.Generator:
         self.n_choices += 1
@@ -101,10 +105,10 @@ class Pass(Stored):
         logs, signs = map(np.concatenate, zip(*self.arrived, strict=True))
         self.arrived = []
         walk.settle(Population.of(walk.trial, logs, signs, self.log_scale, self.log_floor), self.rng())
-        if walk.movement < self.movement and walk.n_steps < self.most_steps and len(walk.chains) <= plan.remaining:
+        if self.moved(walk) < self.movement and walk.n_steps < self.most_steps and len(walk.chains) <= plan.remaining:
             self.request(plan, walk.propose(self.rng()), batch.tag)
         elif not plan.pending:
-            self.movements += [walk.movement for walk in self.walks]
+            self.movements += [self.moved(walk) for walk in self.walks]
             self.next_level(plan)
 
     def look_at_draws(self, plan: Plan) -> None:

@@ -23,6 +23,10 @@ class Passes(Solver):
     facts: dict[str, Any] = field(default_factory=dict)
     n_passes: int = 0
 
+    @property
+    def largest(self) -> int:
+        return max((size for size, _ in self.done), default=0)
+
     def ask(self, plan: Plan) -> None:
         if plan.pending:
             return
@@ -32,8 +36,9 @@ class Passes(Solver):
             total = sum(size for size, _ in self.done) or old.size
             wanted = max(1.2 * plan.goal.evals_needed(self.last, total) - total, total / 2, plan.min_round, FEWEST)
             affordable = plan.remaining / (1.1 * old.cost / old.size)
+            affordable *= min(affordable / old.size, 1) ** 0.4  # Fewer chains fit worse proposals, and cost more each.
             size = int(min(wanted, 16 * total, affordable, max(2**21 // (plan.dim + plan.outputs), 1024)))
-            if size < max(total // 8, FEWEST) and (size < old.size or not old.finished):
+            if size < max(total // 8, self.largest // 4 + 1, FEWEST) and (size < old.size or not old.finished):
                 return
             self.current = old.successor(size, plan.stream.child("pass", self.n_passes))
         if plan.remaining:
@@ -51,9 +56,8 @@ class Passes(Solver):
         earlier = self.posteriors[-3:] if len(self.done) > 1 else []
         self.posteriors = [*earlier, run.posterior] if run.posterior else earlier
         # A pass far smaller than the largest adds little, and has the worst proposals.
-        largest = max((size for size, _ in self.done), default=0)
         sizes, estimates = zip(
-            *[item for item in self.done if 4 * item[0] > largest] or [(1, run.estimate)], strict=True
+            *[item for item in self.done if 4 * item[0] > self.largest] or [(1, run.estimate)], strict=True
         )
         combined = combine(estimates, np.array(sizes, float))
         if len(sizes) > 1:  # Chains can share an error that neither shows within a pass.

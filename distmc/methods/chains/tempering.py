@@ -9,7 +9,8 @@ import numpy as np
 from distmc import checks
 from distmc.methods.base import Method, Plan, Solver
 from distmc.methods.chains.kernels import Walk
-from distmc.methods.chains.passes import FEWEST, Pass, first_size
+from distmc.methods.chains.lineage import Lineage
+from distmc.methods.chains.passes import FEWEST, MOST_STEPS, Pass, first_size
 from distmc.methods.chains.population import Population
 from distmc.methods.chains.series import Passes
 from distmc.problem.integrand import Problem
@@ -18,7 +19,9 @@ from distmc.sampling.streams import Stream
 from distmc.sampling.weights import effective_size, log_sum, normalised, resample
 from distmc.stored import Array
 
-OVERLAP = 0.55  # The effective share of the points that a step of an adapted ladder keeps.
+# The effective share of the points that a step of an adapted ladder keeps. Fine steps cost no more for the same
+# variance, and leave no chains lagging in a tail; coarse ones are the quicker way to find the posterior.
+FINE, COARSE = 0.85, 0.55
 
 
 def cost(ratio: float, dim: int, power: int = 3) -> float:
@@ -66,7 +69,8 @@ class Tempering(Method):
     def start(self, plan: Plan) -> Solver:
         ratio = best_ratio(plan.dim, power=2) if self.ladder == "geometric" else None
         log_floor = math.log(self.floor) if self.floor else -math.inf
-        return Passes(Climb(size=first_size(plan), stream=plan.stream.child("pilot"), ratio=ratio, log_floor=log_floor))
+        stream = plan.stream.child("pilot")
+        return Passes(Climb(size=first_size(plan), stream=stream, measures=True, ratio=ratio, log_floor=log_floor))
 
 
 def _step(log_size: Array, most: float, overlap: float) -> float:
@@ -89,6 +93,7 @@ def _step(log_size: Array, most: float, overlap: float) -> float:
 class Climb(Pass):
     """The first factor comes from direct draws. Each later one averages along chains, whose spread is its error."""
 
+    measures: bool = False  # Whether its own estimate is what is wanted, and not just the way to the posterior.
     ratio: float | None = None
     ladder: list[float] = field(default_factory=list)  # Given by the first pass, or made as it goes.
     rung: int = 0
@@ -96,10 +101,14 @@ class Climb(Pass):
     variance: float = 0.0
     kernels: list[Gaussians] = field(default_factory=list)  # The proposal of each rung.
     summit: float = -math.inf
+    lineage: Lineage = field(default_factory=Lineage)
 
     def successor(self, size: int, stream: Stream) -> Pass:
         ladder = self.ladder if self.finished else []
-        return Climb(size=size, stream=stream, ratio=self.ratio, ladder=ladder, log_floor=self.log_floor)
+        return Climb(size=size, stream=stream, measures=True, ratio=self.ratio, ladder=ladder, log_floor=self.log_floor)
+
+    def moved(self, walk: Walk) -> float:
+        return walk.forgotten() if self.measures else walk.movement
 
     def first_draws(self, plan: Plan) -> int:
         """As many as a rung of chains costs, so that a small high plateau is seen before the ladder passes it by."""
@@ -120,7 +129,7 @@ class Climb(Pass):
         points, beta = Population.concatenate(halves), self.ladder[self.rung - 1] if self.rung else 0.0
         self.summit = max(self.summit, float(points.log_size.max()))
         if self.rung == len(self.ladder):
-            step = _step(points.log_size, 1 - beta, OVERLAP)
+            step = _step(points.log_size, 1 - beta, FINE if self.measures else COARSE)
             self.ladder.append(1.0 if step == 1 - beta else beta + step)
         target = self.ladder[self.rung]
         if target < 1 and plan.remaining < self.size:
@@ -143,12 +152,17 @@ class Climb(Pass):
         self.kernels.append(proposals[0])
         if target == 1:
             unit = terms.mean(axis=0)
-            self.conclude(
-                plan, self.log_z, unit, (variance + self.variance * np.abs(unit) ** 2) * self.memory, points, log_w
-            )
+            earlier = max(self.variance * self.memory, self.lineage.variance)
+            self.conclude(plan, self.log_z, unit, variance * self.memory + earlier * np.abs(unit) ** 2, points, log_w)
             return
         self.variance += float(variance[0])
-        starts = [half[resample(w, n, self.rng())] for half, w in zip(halves, weights, strict=True)]
+        if self.ladder[-1] == 1:  # The way is known, so keep enough for the rest of it.
+            self.most_steps = min(
+                max(2 * plan.remaining // (self.size * (len(self.ladder) - self.rung)), 1), MOST_STEPS
+            )
+        rows = [resample(w, n, self.rng()) for w in weights]
+        starts = [half[r] for half, r in zip(halves, rows, strict=True)]
+        self.lineage.branch(chains[:, 0], rows, [len(path[0]) for path in paths])
         parts = zip(starts, proposals, self.tunings, strict=True)
         self.walk(
             plan, [Walk(s, target, self.floor, [g], np.zeros(n, np.int64), t, keeps_path=True) for s, g, t in parts]
