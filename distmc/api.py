@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from distmc import checks
 from distmc.files import PathLike
 from distmc.methods.base import Method
 from distmc.methods.enumeration import Enumeration
@@ -96,6 +97,7 @@ def integrate(
     ('converged', 3.1)
     """
     options = Options.of(locals())
+    checks.function("f", f)  # Before the limits, in case the arguments are in another order.
     problem, chosen = Problem(f, region(a, b, vectorized), args, vectorized, log), resolve(method, METHODS)
     if points is not None and np.size(np.array(points, dtype=object)):
         problem = replace(problem, hints=hints.locate(problem.domain, points))
@@ -185,6 +187,7 @@ def expect(
     '9.9e-10'
     """
     options = Options.of(locals())
+    checks.function("h", h)
     problem = Problem(h, Distributions(distribution, proposal), args, vectorized, log, name="h")
     return solve(Job.of(problem, resolve(method, METHODS), options, variance_reduction), progress)
 

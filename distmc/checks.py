@@ -47,9 +47,12 @@ def function(name: str, value: Any) -> None:
 
 
 def takes(value: Any, n_arguments: int, usage: str) -> None:
-    """Refuse a plain Python function that cannot take this many arguments."""
-    if inspect.isfunction(value):
-        try:
-            inspect.signature(value, follow_wrapped=False).bind(*range(n_arguments))
-        except TypeError as error:
-            raise InputError(f"{usage}, which it cannot take: {error}") from None
+    """Refuse a function written in Python that cannot take this many arguments."""
+    if not any(inspect.isfunction(code) for code in (getattr(value, "__func__", value), type(value).__call__)):
+        return
+    signature = inspect.signature(value, follow_wrapped=False)
+    try:
+        signature.bind(*range(n_arguments))
+    except TypeError as error:
+        hint = "" if signature.parameters else ". If it builds the function, use distmc.Factory"
+        raise InputError(f"{usage}, which it cannot take: {error}{hint}") from None

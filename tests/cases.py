@@ -69,6 +69,8 @@ CASES = {
         )
         for name in EVIDENCE_METHODS
     },
+    "steep": integral(lambda x: x[:, 0] ** -0.4, method="qmc", rtol=3e-3, max_evals=10**6),
+    "divergent": integral(lambda x: 1 / x[:, 0], dim=2, rtol=0.2, max_evals=40_000, rng=0),
     "limits": job(distmc.integrate, bump, 0, [1, lambda x: x[:, 0] - 0.2, 1], method="vegas"),
     "hints": integral(points=[0.4] * 3),
     "sum-exact": job(distmc.discrete_sum, lambda k: bump(k / 70), [70] * 3, max_evals=10**6),

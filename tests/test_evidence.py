@@ -6,6 +6,7 @@ from scipy import special, stats
 from support import FALSE_ALARM, assert_holds, assert_rate_at_most, bits, example
 
 import distmc
+from distmc.methods.chains.lineage import Lineage
 from distmc.methods.chains.tempering import best_ratio, cost
 from distmc.methods.table import EVIDENCE_METHODS
 from distmc.problem.family import Family
@@ -157,6 +158,21 @@ def test_the_geometric_ladder_and_the_floor(method):
     if method.ladder == "geometric":
         ratios = np.divide(result.details["ladder"][:-1], np.diff(result.details["ladder"]))
         assert ratios == pytest.approx(best_ratio(3, power=2))
+
+
+def test_an_error_that_a_family_carries_through_the_rungs_adds_up():
+    lineage, terms = Lineage(), np.array([1.4, 0.6, 1.0, 1.0])
+    for _ in range(5):
+        lineage.branch(terms, [np.arange(2)] * 2, [2, 2])
+    assert lineage.variance == pytest.approx(2 * (5 * 0.4 / 4) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_tempering_allows_for_chains_stuck_in_the_corners_of_the_prior(seed):
+    law = stats.multivariate_normal(cov=0.5 * np.eye(30) + 0.5)
+    result = distmc.evidence(law.logpdf, lambda u: 20 * u - 10, 30, method="tempering", rtol=0.1, rng=seed)
+    assert_holds(result, -30 * math.log(20))
 
 
 def test_tpa_counts_are_poisson(rng):

@@ -10,35 +10,10 @@ from pathlib import Path
 
 import pytest
 from cases import CASES
+from processes import assert_gone, descendants, kill, title
 from support import bits
 
 import distmc
-
-
-def descendants(pid):
-    found = []
-    for file in Path(f"/proc/{pid}/task").glob("*/children"):
-        try:
-            children = [int(word) for word in file.read_text().split()]
-        except OSError:
-            continue
-        found += [later for child in children for later in (child, *descendants(child))]
-    return found
-
-
-def title(pid):
-    try:
-        return Path(f"/proc/{pid}/cmdline").read_text(errors="replace")
-    except OSError:
-        return ""
-
-
-def kill(pid, number=signal.SIGKILL):
-    try:
-        os.kill(pid, number)
-    except ProcessLookupError:
-        return False
-    return True
 
 
 def once(path):
@@ -128,13 +103,6 @@ CASES[name](pace, workers=workers, checkpoint=f"{folder}/run.ckpt", checkpoint_e
 def start(name, folder, workers, pace, fatal_write=0):
     words = [sys.executable, "-Wignore", "-c", DRIVER, Path(__file__).parent, name, folder, workers, fatal_write, pace]
     return subprocess.Popen(list(map(str, words)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
-
-
-def assert_gone(pids):
-    deadline = time.monotonic() + 60
-    while (left := [pid for pid in pids if title(pid)]) and time.monotonic() < deadline:
-        time.sleep(0.1)
-    assert not [title(pid) for pid in left]
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

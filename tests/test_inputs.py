@@ -172,6 +172,20 @@ def test_a_divergent_integral_never_converges(integrate, f, a, b, rtol):
     assert result.status != "converged" and result.warnings
 
 
+@pytest.mark.parametrize("dim", [1, 2, 3, 8])
+@pytest.mark.parametrize("f", [lambda x: 1 / x[:, -1], lambda x: x.sum(axis=1) ** -x.shape[1]], ids=["face", "corner"])
+@pytest.mark.parametrize("method", ["auto", "vegas"])
+def test_a_pole_that_the_samples_stop_short_of_never_converges(f, dim, method):
+    result = distmc.integrate(f, [0] * dim, 1, method=method, rtol=0.2, max_evals=120_000, rng=1)
+    assert result.status != "converged" and result.warnings
+
+
+def test_the_look_for_a_pole_is_counted_and_bears_failing_arithmetic():
+    f = Counted(lambda x: np.array([math.sin(t) ** 1.5 / (1 - math.cos(t)) for t in x[:, 0]]))
+    result = distmc.integrate(f, 0, 1, method="qmc", rtol=0.02, rng=0)
+    assert result.status == "converged" and result.n_evals == f.n > result.history["n_evals"][-1].as_py()
+
+
 @pytest.mark.parametrize(
     ("f", "a", "b", "exact"),
     [

@@ -6,7 +6,9 @@ from scipy import special
 from support import SURE, assert_holds, assert_rate_at_most, assert_unbiased
 
 import distmc
+from distmc.methods.nodes import Nodes
 from distmc.methods.table import METHODS
+from distmc.runtime.run import Run
 
 
 def smooth(x):
@@ -141,3 +143,18 @@ def test_stages_that_disagree_are_said_aloud():
 
     with pytest.warns(distmc.IntegrationWarning, match="disagree"):
         spend(drifting, 3, 20_000, method="subdivision")
+
+
+def test_training_points_wait_behind_a_surrogates_short_steps(monkeypatch):
+    """A batch with nothing pending behind it is a barrier, at which a cluster's workers idle."""
+    tell, barriers = Run.tell, []
+
+    def watched(run, reply):
+        if isinstance(batch := run.state.window[0].batch, Nodes):
+            barriers.append(len(run.state.window) == 1 and not run.state.agenda.batches)
+            assert not (barriers[-1] and run.state.agenda.deferred), batch
+        tell(run, reply)
+
+    monkeypatch.setattr(Run, "tell", watched)
+    distmc.integrate(lambda x: np.exp(-20 * ((x - 0.4) ** 2).sum(axis=1)), [0] * 5, 1, rtol=0, max_evals=2**15, rng=0)
+    assert len(barriers) > 3 and sum(barriers) < len(barriers) / 2

@@ -5,6 +5,7 @@ import threading
 
 import numpy as np
 import pytest
+from processes import assert_gone, descendants, title
 from support import assert_holds, bits
 
 import distmc
@@ -17,6 +18,22 @@ def test_a_running_ray_is_used_and_left_running():
     result = distmc.integrate(lambda x: x[:, 0] * (os.getpid() != driver), 0, 1, workers=-1, rng=0)
     assert_holds(result, 0.5)
     assert sys.modules["ray"].is_initialized()
+
+
+def test_the_runs_of_a_block_share_one_coordinator_which_ends_with_it():
+    def coordinators():
+        return {pid for pid in descendants(os.getpid()) if "CoordinatorActor" in title(pid)}
+
+    def during_a_run():
+        seen = set()
+        distmc.integrate(np.exp, 0, 1, workers=2, progress=lambda _: seen.update(coordinators()))
+        return seen
+
+    outer = during_a_run()
+    with distmc.local_ray(2):
+        inner = during_a_run() - outer
+        assert len(inner) == 1 and during_a_run() - outer == inner
+    assert_gone(inner)
 
 
 def test_a_workers_exception_keeps_its_type_and_traceback():

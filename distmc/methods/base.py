@@ -14,6 +14,7 @@ from distmc.sampling.posterior import Posterior
 from distmc.sampling.samplers import Points, Sampler
 from distmc.sampling.scaled import Scaled
 from distmc.sampling.streams import Stream
+from distmc.sampling.summit import Summit
 from distmc.sampling.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import Goal
@@ -27,6 +28,7 @@ class Reply(Stored):
     n_nonfinite: int = 0
     brink: Array | float = -np.inf
     witness: tuple[Array, Array] | None = None
+    summit: Summit | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +75,8 @@ class PointBatch(Batch):
 
     def reply(self, points: Points, values: Values) -> Reply:
         n_nonfinite = 0 if self.forgiving else values.n_nonfinite
-        return Reply(self.reduce(points, values), self.size, n_nonfinite, values.brink, values.witness)
+        summit = Summit.of(points.u, values) if self.adaptive else None
+        return Reply(self.reduce(points, values), self.size, n_nonfinite, values.brink, values.witness, summit)
 
 
 @dataclass(frozen=True, kw_only=True)

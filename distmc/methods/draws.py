@@ -1,12 +1,13 @@
 """Batches of independent, identically distributed draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
 
+from distmc.errors import InputError
 from distmc.methods.base import RangeBatch, floor_pow2
-from distmc.sampling.moments import Moments, summarise
+from distmc.sampling.moments import Moments, squared, summarise
 from distmc.sampling.samplers import Points, Sampler
 from distmc.sampling.scaled import Scaled
 from distmc.sampling.streams import Stream
@@ -49,6 +50,7 @@ class RunningMean(Stored):
     moments: Moments
     tail: Tail
     reported: int = 0
+    early: list[Moments] = field(default_factory=list)  # Those of the first batches.
 
     @staticmethod
     def empty(outputs: int) -> "RunningMean":
@@ -58,7 +60,27 @@ class RunningMean(Stored):
         """Take a batch. Returns an estimate at every 5% of growth, which keeps the history short."""
         self.moments.absorb(moments)
         self.tail = self.tail.merge(tail)
+        if len(self.early) < 8:
+            self.early.append(moments)
+            _check_independent(self.early)
         if not last and self.tail.count < 1.05 * self.reported:
             return None
         self.reported = self.tail.count
         return Estimate.of_mean(self.moments, self.tail)
+
+
+def _check_independent(batches: list[Moments]) -> None:
+    """An analysis of variance, which independent draws fail with a probability below 1e-8 whatever their law."""
+    n = int(batches[0].count[0])
+    if len(batches) < 4 or n < 32 or batches[-1].count[0] != n:
+        return
+    groups = Moments.empty(len(batches), len(batches[0].exponent))
+    for group, batch in enumerate(batches):
+        groups.absorb(batch, group)
+    centre = groups.mean.mean(axis=0)
+    between = squared(groups.mean - centre).sum(axis=0) / (len(batches) - 1)
+    if (between > 20 * groups.variance.mean(axis=0) / n + 1e-24 * squared(centre)).any():
+        raise InputError(
+            "the values within one call are far more alike than those of different calls, so they are not independent "
+            "and no error bar would hold. Draw every random number anew for each of the n values"
+        )

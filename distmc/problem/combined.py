@@ -39,7 +39,8 @@ def _fresh(source: Any) -> Any:
 class Combined:
     """The user's functions as one. Called, it gives what is to be estimated; `columns` gives what is to be measured."""
 
-    def __init__(self, f: Callable[..., Any], techniques: Sequence[Technique], n_args: int) -> None:
+    def __init__(self, f: Callable[..., Any], techniques: Sequence[Technique], n_args: int, n_own: int) -> None:
+        """The functions take `n_own` arguments before the `n_args` of `args`."""
         self.f, self.n_args = f, n_args
         if not isinstance(techniques, Sequence) or not all(isinstance(t, Technique) for t in techniques):
             raise InputError(f"variance_reduction must be a list such as [distmc.Antithetic()], not {techniques!r}")
@@ -52,7 +53,9 @@ class Combined:
         self.chosen: dict[type, Any] = {type(t): t for t in techniques}
         for technique in techniques:
             if isinstance(technique, Controls | Conditioning | Difference):
-                checks.function(f"the function of {type(technique).__name__}", technique.function)
+                name = f"the function of {type(technique).__name__}"
+                checks.function(name, technique.function)
+                checks.takes(technique.function, n_own + n_args, f"{name} is called with the main function's arguments")
             elif isinstance(technique, Sensitivity):
                 checks.number("step", abs(technique.step), least=1e-300)
                 if not 0 <= technique.argument < n_args:
@@ -70,7 +73,10 @@ class Combined:
             return up, down
         value = np.multiply(f(_fresh(source), *rest), 1.0)
         if other := self.chosen.get(Difference):
-            return value, np.reshape(other.function(_fresh(source), *rest), value.shape) * 1.0
+            less = np.multiply(other.function(_fresh(source), *rest), 1.0)
+            if less.size not in (1, value.size):
+                raise InputError(f"the function of Difference returned shape {less.shape}, not {value.shape}")
+            return value, less.reshape(value.shape) if less.size == value.size else np.full(value.shape, less.item())
         return value, 0 * value
 
     def __call__(self, source: Any, *rest: Any) -> Array:

@@ -26,7 +26,13 @@ class Family:
             new = np.asarray(self.shrink(rng, beta.copy()), dtype=float)
             if new.shape != beta.shape or not (new <= beta).all():
                 raise InputError("shrink(rng, beta) must return one index for each beta, and none larger than it")
-            going, beta = going[new > self.inner], new[new > self.inner]
+            outside = new[new > self.inner]
+            if len(np.unique(outside)) < len(outside) // 2:
+                raise InputError(
+                    "shrink returned the same index for many runs. It must draw each point on its own, and the sets' "
+                    "measure must be continuous"
+                )
+            going, beta = going[new > self.inner], outside
             counts[going] += 1
             if not len(going):
                 return counts

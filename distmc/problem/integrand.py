@@ -136,6 +136,8 @@ class Problem:
     def numbers(self, answer: Any) -> Array:
         if answer is None:
             raise InputError(f"{self.name} returned None: does it lack a return statement?")
+        if callable(answer) and not hasattr(answer, "__len__"):
+            raise InputError(f"{self.name} returned a function. If it builds the function, use distmc.Factory")
         try:
             if isinstance(answer, np.ma.MaskedArray):
                 answer = np.where(np.ma.getmaskarray(answer), np.nan, answer.data)

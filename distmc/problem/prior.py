@@ -25,7 +25,10 @@ class Prior(Domain):
             raise InputError("prior_transform must return an array of numbers") from None
         x = x[:, None] if x.ndim == 1 and self.dim == 1 else x
         if x.ndim != 2 or len(x) != len(u):
-            raise InputError(f"prior_transform returned shape {x.shape} for {len(u)} points. {LAYOUT}")
+            raise InputError(
+                f"prior_transform returned shape {x.shape} for {len(u)} points, not their parameters as (n, d). "
+                "If it takes one point, pass vectorized=False. Note that log_likelihood comes first"
+            )
         if np.isnan(x).any():
             raise InputError(f"prior_transform returned nan or None at u = {show(u[np.isnan(x).any(axis=1).argmax()])}")
         return x, None

@@ -58,8 +58,15 @@ class SamplerProblem(Problem):
 
     def probe(self) -> tuple[Signature, int, tuple[Array, Array] | None]:
         u = Stream(0).uniform(8, 1, "probe")
-        checks.takes(self.f, 2 + len(self.args), f"{self.name} is called as sampler(rng, n, *args)")
-        first = self.draw(u)
+        usage = f"{self.name} is called as sampler(rng, n, *args)"
+        checks.takes(self.f, 2 + len(self.args), usage)
+        if getattr(self.f, "__name__", None) == "rvs":
+            raise InputError("rvs is no sampler: pass lambda rng, n: distribution.rvs(size=n, random_state=rng)")
+        try:
+            first = self.draw(u)
+        except TypeError as error:
+            error.add_note(usage)
+            raise
         if not np.array_equal(first, self.draw(u), equal_nan=True):
             raise InputError(
                 "sampler gave different draws for the same generator. It must take all its random numbers from rng, "

@@ -109,7 +109,7 @@ class Job:
 
 
 def _reducing(problem: Problem, method: Method, techniques: Sequence[Technique]) -> tuple[Problem, Method]:
-    combined = Combined(problem.f, techniques, len(problem.args))
+    combined = Combined(problem.f, techniques, len(problem.args), 1 + isinstance(problem, SamplerProblem))
     if method.name not in ("auto", "plain"):
         raise InputError(f'variance_reduction works on independent points, so with method="plain", not {method.name}')
     if problem.log or problem.value_range:

@@ -76,6 +76,8 @@ def _remedy(run: Run, estimate: Estimate, cap: str) -> str:
     goal = run.plan.goal
     shortfalls = goal.shortfalls(estimate)
     worst = int(shortfalls.argmax())
+    if run.state.diverges:
+        return "it cannot be, if the integral is infinite"
     if abs(estimate.value[worst]) < 2 * goal.error(estimate)[worst] and not goal.atol.data.any():
         return f"the integral may be zero, which no rtol can reach. Pass atol, or raise {cap}"
     if run.job.rules:

@@ -10,9 +10,11 @@ from distmc.problem import probe
 from distmc.problem.integrand import Problem, Signature
 from distmc.problem.sampler import SamplerProblem
 from distmc.results.scale import headline
+from distmc.runtime.divergence import DIVERGES, Rays
 from distmc.runtime.job import Job
 from distmc.runtime.witnesses import Recheck, Witnesses
 from distmc.sampling.streams import Stream
+from distmc.sampling.summit import Summit
 from distmc.sampling.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import is_zero
@@ -56,6 +58,8 @@ class State(Stored):
     witnesses: Witnesses = field(default_factory=Witnesses)
     n_nonfinite: int = 0
     brink: Array | float = -np.inf
+    summit: Summit | None = None  # Since the last look for a divergence.
+    diverges: bool = False
     n_returned: int = 0  # Evaluations that came back, wanted or not.
 
 
@@ -109,8 +113,13 @@ class Run:
             self._go_on(judge=True)
             return
         state.window.popleft()
-        agenda.pending -= batch.size
         agenda.n_evals += reply.n_evals
+        if isinstance(batch, Rays):
+            state.diverges, state.estimate = reply.summary, state.estimate and _doubted(state.estimate, reply.summary)
+            self._go_on(judge=True)
+            return
+        agenda.pending -= batch.size
+        state.summit = reply.summit.merge(state.summit) if reply.summit else state.summit
         state.n_nonfinite += reply.n_nonfinite
         state.brink = np.maximum(state.brink, reply.brink)
         estimate = (
@@ -118,7 +127,7 @@ class Run:
         )
         if estimate is not None:
             state.first = state.first or replace(estimate, tail=None)
-            state.estimate = estimate = estimate.allowing_brink(state.brink, state.first)
+            state.estimate = estimate = _doubted(estimate.allowing_brink(state.brink, state.first), state.diverges)
             state.history.append((agenda.n_evals, *headline(self.plan, estimate), estimate.stage))
         if agenda.withdrawals != withdrawals:
             state.window.clear()
@@ -136,9 +145,14 @@ class Run:
     def _go_on(self, judge: bool) -> None:
         state, plan = self.state, self.plan
         assert state.solver is not None
+        if state.window and isinstance(state.window[0].batch, Rays):  # It was stopped during its last look.
+            return
         if judge and state.estimate is not None:
             self.status = plan.goal.status(state.estimate, state.history[-1][0])
-        if self.status is None:
+        if self.status == "converged" and (rays := self._last_look()) is not None:
+            state.window.appendleft(Entry(rays))
+            self.status, state.summit = None, None
+        elif self.status is None:
             withdrawals = state.agenda.withdrawals
             state.solver.ask(plan)
             if state.agenda.withdrawals != withdrawals:
@@ -146,10 +160,21 @@ class Run:
             if not plan.pending or self._over_budget():
                 self.status = "no_signal" if state.estimate is not None and is_zero(state.estimate) else "max_evals"
 
+    def _last_look(self) -> Rays | None:
+        state, plan = self.state, self.plan
+        if state.summit is None or state.estimate is None or state.estimate.verdict:
+            return None
+        rays = Rays.beyond(state.summit, state.estimate, plan.problem.domain)
+        return rays if rays and plan.spent + rays.size <= plan.max_evals else None
+
     def _over_budget(self) -> bool:
-        """Only a run that is continued with a lower cap has asked for more than it may spend."""
+        """A run has asked for more than it may spend only after a last look, or if continued with a lower cap."""
         state, plan = self.state, self.plan
         if plan.spent + plan.pending <= plan.max_evals:
             return False
         batch = state.window[0].batch if state.window else state.agenda.batches[0].split(plan.block)[0]
         return plan.spent + batch.size > plan.max_evals
+
+
+def _doubted(estimate: Estimate, diverges: bool) -> Estimate:
+    return replace(estimate, doubts=(*estimate.doubts, DIVERGES)) if diverges else estimate

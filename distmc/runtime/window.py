@@ -98,10 +98,21 @@ class Window:
                 batch, points = work.sliced()
                 slices = [values for _, values in sorted(work.entry.slices, key=lambda item: item[0])]
                 reply = batch.reply(points, Values.concatenate(slices))
+            state, withdrawals = self.run.state, self.run.state.agenda.withdrawals
             self.run.tell(reply)
             del self.work[key]
             self.ahead -= work.size
-            if not self.run.state.window:  # Perhaps the method withdrew it.
+            if state.agenda.withdrawals != withdrawals:
                 self.work.clear()
                 self.unsent.clear()
                 self.ahead = 0
+            if state.window and (not self.work or next(iter(self.work.values())).entry is not state.window[0]):
+                self.open_first(state.window[0])
+
+    def open_first(self, entry: Entry) -> None:
+        """Open a batch that the run has put ahead of all those under way."""
+        work, unsent = self.work, self.unsent
+        self.work, self.unsent = {}, deque()
+        self.open(entry)
+        self.work |= work
+        self.unsent += unsent

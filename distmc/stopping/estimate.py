@@ -11,8 +11,9 @@ from distmc.sampling.tail import Tail
 from distmc.stored import Array, Stored
 
 UNRESOLVED = (
-    "a part of the integral lies closer to a singularity than float64 can resolve. "
-    "Check that the integral is finite, and move the singularity to 0 or remove it by a change of variable"
+    "a part of the integral lies closer to a singularity, or further out in a tail, than float64 can resolve. Check "
+    "that the integral is finite. Then move the singularity to 0, rescale an infinite axis, or widen the distribution "
+    "or prior"
 )
 
 
