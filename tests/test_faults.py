@@ -40,12 +40,14 @@ def slowed(seconds, before=lambda x: None):
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds its own processes in /proc")
 
 
-class TestWithinOneRay:
-    @pytest.fixture(autouse=True, scope="class")
-    def ray_running(self):
-        with distmc.local_ray(2):
-            yield
+@pytest.fixture(scope="class")
+def ray_for_a_class():
+    with distmc.local_ray(2):
+        yield
 
+
+@pytest.mark.usefixtures("ray_for_a_class")
+class TestWithinOneRay:
     @pytest.mark.parametrize(("fault", "workers"), [("crash", 2), ("hang", 2), ("hang", 1)])
     def test_a_crashed_or_hung_task_runs_again(self, fault, workers, tmp_path):
         def misbehave(x):
