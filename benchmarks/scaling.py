@@ -18,6 +18,7 @@ from unittest import mock
 import numpy as np
 
 import distmc
+from distmc.problem.integrand import Problem
 from distmc.runtime import checkpoint, driver
 from distmc.runtime.executor import InProcess
 from distmc.runtime.scheduler import Scheduler
@@ -41,24 +42,19 @@ def sleepy(x):
     return integrand(x)
 
 
+def efficiency(workers, **options):
+    costs, options = [], {"rtol": 0, "max_evals": 2**15} | options
+    distmc.integrate(lambda x: costs.append(cost(x)) or integrand(x), [0] * DIM, 1, **options)
+    return sum(costs) / workers / distmc.integrate(sleepy, [0] * DIM, 1, workers=workers, **options).elapsed
+
+
 def sleeping():
-    for workers in (16, 32):
+    for workers, seeds in ((16, 1), (32, 3)):
         with distmc.local_ray(workers):
-            distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=1200 * workers, workers=workers)
-            for method in ("auto", "subdivision"):
-                for vectorized in (True, False)[: 1 + ("pointwise" in sys.argv)]:
-                    options = {"method": method, "rtol": 0, "max_evals": 2**15, "rng": 0, "vectorized": vectorized}
-                    costs = []
-                    distmc.integrate(
-                        lambda x, seen=costs: seen.append(cost(x)) or integrand(x), [0] * DIM, 1, **options
-                    )
-                    wall = distmc.integrate(sleepy, [0] * DIM, 1, workers=workers, **options).elapsed
-                    ideal = sum(costs) / workers
-                    print(
-                        f"{workers} workers  {method:12} {vectorized=!s:5}",
-                        f"{ideal:.1f} s of {wall:.1f} s: {ideal / wall:.1%}",
-                        flush=True,
-                    )
+            distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=800 * workers, workers=workers)
+            for method, count in (("auto", seeds), ("subdivision", 1)):
+                shares = (f"{efficiency(workers, method=method, rng=seed):.1%}" for seed in range(count))
+                print(f"{workers} workers  {method:12}", *shares, flush=True)
 
 
 def ray_costs():
@@ -70,7 +66,7 @@ def ray_costs():
         from distmc.runtime.ray_executor import RayExecutor
         from distmc.runtime.tasks import Task
 
-        problem = distmc.problem.integrand.Problem(integrand, distmc.problem.domain.Box([0] * DIM, 1))
+        problem = Problem(integrand, distmc.problem.domain.Box([0] * DIM, 1))
         executor = RayExecutor("costs", [ray.put(shipping.pack(problem))], mock.Mock(workers=2, resources={}))
         task, times = Task(problem.signature, (), ()), []
         for flying in (200, 1, 200):
@@ -139,10 +135,12 @@ def simulated():
     for workers in (100, 1000, 10_000):
         for method in ("auto", "subdivision"):
             shares = [simulate(workers, costs, method=method, max_evals=10**6, min_round=n) for n in (0, 32 * workers)]
-            print(
-                f"simulated, {workers:6} workers  {method:12} {shares[0]:.1%}; with min_round {shares[1]:.1%}",
-                flush=True,
-            )
+            text = "{:.1%}; with min_round {:.1%}".format(*shares)
+            if workers >= 1000:
+                with mock.patch.object(Problem, "granule", 1):  # As with vectorized=False, but quicker to evaluate.
+                    share = simulate(workers, costs, method=method, max_evals=10**6, min_round=8 * workers)
+                text += f"; pointwise {share:.1%}"
+            print(f"simulated, {workers:6} workers  {method:12} {text}", flush=True)
 
 
 def checkpoints():

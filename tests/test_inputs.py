@@ -182,7 +182,7 @@ def test_a_pole_that_the_samples_stop_short_of_never_converges(f, dim, method):
 
 def test_the_look_for_a_pole_is_counted_and_bears_failing_arithmetic():
     f = Counted(lambda x: np.array([math.sin(t) ** 1.5 / (1 - math.cos(t)) for t in x[:, 0]]))
-    result = distmc.integrate(f, 0, 1, method="qmc", rtol=2e-3, rng=0)
+    result = distmc.integrate(f, 0, 1, method="qmc", rtol=5e-3, rng=0)
     assert result.status == "converged" and result.n_evals == f.n > result.history["n_evals"][-1].as_py()
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from distmc.methods.auto import basins, contest, hinting
 from distmc.methods.auto.builder import Brief
-from distmc.methods.auto.contest import RATE, Pilot, relative_spread
+from distmc.methods.auto.contest import Pilot
 from distmc.methods.auto.maps import GAUSSIAN, MIXTURE, MOST_COMPONENTS, MOST_GAUSSIAN_DIM, UNIFORM, Maps
 from distmc.methods.auto.padding import Padding
+from distmc.methods.auto.scores import Scores, reason
 from distmc.methods.auto.training import Training
 from distmc.methods.auto.winner import Winner
 from distmc.methods.auto.workshop import Workshop
@@ -61,8 +62,7 @@ class AutoSolver(Solver):
     training: Training | None = None
     winner: Winner | None = None
     running: dict[str, Pilot] = field(default_factory=dict)
-    scored: dict[str, Pilot] = field(default_factory=dict)
-    reference: Estimate | None = None  # The most trustworthy pilot so far.
+    scores: Scores = field(default_factory=Scores)
     choice: dict[str, Any] = field(default_factory=dict)
     padding: Padding = field(default_factory=Padding)
     n_pilots: int = 0
@@ -91,7 +91,7 @@ class AutoSolver(Solver):
         if self.winner is not None:
             assert isinstance(batch, Replicas)
             estimate = self.winner.tell(batch, summary)
-            if estimate is not None and self.winner.surprised(plan, estimate, self.wanted(plan)):
+            if estimate is not None and self.winner.surprised(plan, estimate, self.scores.wanted(plan)):
                 self.restart(plan, self.winner, estimate)
             return estimate
         if isinstance(batch, basins.Valleys):
@@ -110,8 +110,8 @@ class AutoSolver(Solver):
         self.running[batch.tag].tell(batch, *summary)
         if batch.tag in self.workshop.builders:
             if self.running[batch.tag].finished:
-                self.scored[batch.tag] = self.running.pop(batch.tag)
-                self.workshop.record(batch.tag, self.errors(2**16))
+                self.scores.pilots[batch.tag] = self.running.pop(batch.tag)
+                self.workshop.record(batch.tag, self.scores.errors())
             return None
         self.padding.told(batch.size)
         if not all(pilot.finished for pilot in self.map_pilots().values()):
@@ -121,8 +121,8 @@ class AutoSolver(Solver):
             self.end_exploration(plan)
         else:
             self.end_round(plan, self.training)
-        assert self.reference is not None
-        return replace(self.reference, stage=stage, verdict=False)
+        assert self.scores.reference is not None
+        return replace(self.scores.reference, stage=stage, verdict=False)
 
     def details(self) -> dict[str, Any]:
         details = self.choice | {"restarts": self.n_restarts}
@@ -145,34 +145,15 @@ class AutoSolver(Solver):
     def map_pilots(self) -> dict[str, Pilot]:
         return {name: pilot for name, pilot in self.running.items() if name not in self.workshop.builders}
 
-    def errors(self, n: float) -> dict[str, float]:
-        """Each design's relative standard error, forecast for n points."""
-        return {
-            name: pilot.error(self.reference, max(n, 1024)) for name, pilot in self.scored.items() if self.reference
-        }
-
-    def best_map(self, errors: dict[str, float]) -> Pilot:
-        return self.scored[min(set(errors) - set(self.workshop.builders), key=lambda name: (errors[name], name))]
-
-    def wanted(self, plan: Plan) -> float:
-        """The relative standard error that would meet the tolerance."""
-        if plan.goal.spends_budget or self.reference is None:
-            return 1e-14
-        scale = contest.scale(self.reference)
-        with np.errstate(over="ignore"):
-            ratios = plan.goal.tolerance(self.reference)[scale > 0] / scale[scale > 0]
-        return max(float(np.min(ratios, initial=1.0)) / 3, 1e-14)
-
     def forecast(self, plan: Plan) -> float:
         """The evaluations that the best design so far would need, within the budget."""
         if plan.goal.spends_budget or self.only_learns:
             return plan.remaining
-        n = max(*(pilot.size for pilot in self.scored.values()), 1024)
-        return min(n * min(min(self.errors(n).values()) / self.wanted(plan), 1e30) ** (1 / RATE), plan.remaining)
+        return min(self.scores.forecast(plan), plan.remaining)
 
     def end_exploration(self, plan: Plan) -> None:
-        pilot = self.scored[UNIFORM] = self.running.pop(UNIFORM)
-        self.reference, fresh, pilot.samples = pilot.estimate, pilot.samples, []
+        pilot = self.scores.pilots[UNIFORM] = self.running.pop(UNIFORM)
+        self.scores.reference, fresh, pilot.samples = pilot.estimate, pilot.samples, []
         if is_zero(pilot.estimate) and not self.explored and self.head_start is None:
             self.look = max(min(floor_pow2(plan.spent), 2**15, 2**23 // plan.dim), self.look)
             return
@@ -250,11 +231,11 @@ class AutoSolver(Solver):
     def build(self, plan: Plan, training: Training, worth: float) -> None:
         if self.workshop.building:  # All are compared at the same stage, or the quickest would starve the rest.
             return
-        errors = self.errors(self.forecast(plan))
-        sampler = training.cautious(self.best_map(errors)) if self.peaked else Uniform(plan.dim)
+        errors = self.scores.errors(self.forecast(plan))
+        sampler = training.cautious(self.scores.best_map(errors)) if self.peaked else Uniform(plan.dim)
         free = min(0.6 * worth - (plan.spent - self.began) - plan.pending, plan.remaining / 2)
         self.workshop.start(
-            plan, errors, worth, free, Brief(max(10 * self.wanted(plan), 1e-11), training.anchors, sampler)
+            plan, errors, worth, free, Brief(max(10 * self.scores.wanted(plan), 1e-11), training.anchors, sampler)
         )
 
     def tell_builder(self, plan: Plan, batch: Batch, values: Scaled | None) -> None:
@@ -265,19 +246,16 @@ class AutoSolver(Solver):
         if size < plan.remaining // 4 and (design := builder.design(plan)) is not None:
             self.pilot(plan, name, design, size, 0)
         else:
-            self.workshop.record(name, self.errors(2**16))
+            self.workshop.record(name, self.scores.errors())
 
     def end_round(self, plan: Plan, training: Training) -> None:
         maps = {name: self.running.pop(name) for name in self.map_pilots()}
         pool = contest.pool(list(maps.values()))
         if not training.n_settled:  # Older scores were taken in ignorance of where the integrand lies.
-            self.scored = {name: pilot for name, pilot in self.scored.items() if name in self.workshop.builders}
-        self.reference = min(maps.values(), key=lambda p: p.unseen + relative_spread(p.estimate)).estimate
-        for name in maps.keys() & self.scored.keys():
-            maps[name].recall(self.scored[name], self.reference)
-        self.scored |= maps
+            self.scores.keep(self.workshop.builders)
+        self.scores.enter(maps)
         if training.n_settled:
-            training.drop_losers(self.errors(2**16), list(maps))
+            training.drop_losers(self.scores.errors(), list(maps))
         training.fit(plan, *pool)
         if self.wants_posterior and (
             found := Posterior.of(pool[0].u, pool[1], plan.stream.generator("thin", self.n_pilots))
@@ -288,16 +266,16 @@ class AutoSolver(Solver):
     def commit(self, plan: Plan, need: float) -> None:
         if plan.remaining < 8 or self.only_learns:
             return
-        errors = self.errors(need)
+        errors = self.scores.errors(need)
         name = min(errors, key=errors.__getitem__, default=UNIFORM)
-        pilot = self.scored.get(name)
+        pilot = self.scores.pilots.get(name)
         design = pilot.replicates.design if pilot else Design(Uniform(plan.dim))
-        witness = self.best_map(errors) if self.training and self.training.n_settled else None
+        witness = self.scores.best_map(errors) if self.training and self.training.n_settled else None
         self.winner, self.explored = Winner.of(plan, design, need, self.n_restarts, pilot, witness), []
         self.winner.hasty = self.training is not None and not self.training.n_settled
         self.choice = {
             "chosen": name,
-            "reason": _reason(name, errors),
+            "reason": reason(name, errors),
             "forecasts": errors,
             "learning_evals": plan.spent,
         }
@@ -310,15 +288,7 @@ class AutoSolver(Solver):
         plan.withdraw()
         maps = self.training.maps if self.training else Maps.of(plan.dim)
         maps.seed(normal(winner.outlier.u[0]))
-        self.scored = {name: pilot for name, pilot in self.scored.items() if name not in self.workshop.builders}
+        self.scores.keep(self.scores.pilots.keys() - self.workshop.builders.keys())
         self.training, self.workshop, self.winner = Training(maps, 0, winner.outlier.u), Workshop.of(plan), None
-        self.reference, self.peaked = replace(estimate, doubts=()), True
+        self.scores.reference, self.peaked = replace(estimate, doubts=()), True
         self.n_restarts, self.began = self.n_restarts + 1, plan.spent
-
-
-def _reason(name: str, errors: dict[str, float]) -> str:
-    others = {other: error for other, error in errors.items() if other != name}
-    if not others:
-        return "learning a sampler would have cost more than it could save"
-    rival = min(others, key=others.__getitem__)
-    return f"its pilot forecast a relative error of {errors[name]:.1e}, against {others[rival]:.1e} for {rival}"

@@ -50,6 +50,8 @@ class Fitter(Stored):
             mixture = mixture_fit.clustered(points, log_w, size, rng)
             if (gain := np.logaddexp(log_sum(_parts(mixture, trial)) - 0.05, base - 3).mean()) > score:
                 best, score = mixture, gain
+        if best is not single:  # A peak at a face has a long tail in normal quantiles, where chains would stick.
+            best += replace(best, share=0.2 * best.share, spread=best.spread * (1 + 1.5 / dim))
         return best + replace(
             single, share=0.04 * best.share.sum(keepdims=True), spread=single.spread * (1 + dim**-0.5)
         )
