@@ -70,7 +70,7 @@ class RunningMean(Stored):
 
 
 def _check_independent(batches: list[Moments]) -> None:
-    """An analysis of variance, which independent draws fail with a probability below 1e-8 whatever their law."""
+    """An analysis of variance, with a bar so high that independent draws of any law all but never fail it."""
     n = int(batches[0].count[0])
     if len(batches) < 4 or n < 32 or batches[-1].count[0] != n:
         return

@@ -77,9 +77,9 @@ class Replicas(PointBatch):
         head = replace(self, first=self.first + self.done, count=count, blocks=1, done=0)
         if self.done + count < self.count:
             return head, replace(self, done=self.done + count)
-        return head, replace(
-            self, start=self.start + self.n, blocks=self.blocks - 1, done=0
-        ) if self.blocks > 1 else None
+        if self.blocks > 1:
+            return head, replace(self, start=self.start + self.n, blocks=self.blocks - 1, done=0)
+        return head, None
 
     def points(self) -> Points:
         design, replicates = self.design, range(self.first, self.first + self.count)
@@ -145,9 +145,8 @@ class Replicates(Stored):
             if n * self.count > plan.remaining:
                 break
             self.extend(plan, n)
-        if (
-            not self.stages and 0 < self.n <= plan.remaining and widen
-        ):  # What cannot pay for a doubling buys replicates.
+        # What cannot pay for a doubling buys replicates.
+        if not self.stages and 0 < self.n <= plan.remaining and widen:
             more = plan.remaining // self.n
             plan.add(Replicas(design=self.design, stream=self.stream, first=self.count, count=more, start=0, n=self.n))
             grown = Moments.empty(self.count + more, plan.outputs)

@@ -89,14 +89,8 @@ class VegasSolver(Solver):
             return
         if plan.remaining < 0.6 * plan.max_evals:
             self.training = 0
-        first = max(
-            min(
-                max(2048, 32 * plan.dim, plan.max_evals // 48 * (plan.goal.spends_budget and self.n_rounds > 0)),
-                plan.max_evals // 16,
-                2**15,
-            ),
-            16,
-        )
+        wanted = max(2048, 32 * plan.dim, plan.max_evals // 48 * (plan.goal.spends_budget and self.n_rounds > 0))
+        first = max(min(wanted, plan.max_evals // 16, 2**15), 16)
         size = max(first if self.training or not self.size else int(GROWTH * self.size), plan.min_round)
         if self.training:
             size = min(int(size * 1.3 ** max(self.n_rounds - 8, 0)), plan.remaining // 2)

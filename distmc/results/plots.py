@@ -56,10 +56,10 @@ def _convergence(panel: Any, result: "Result", axes: Sequence[int] | None) -> No
     top.fill_between(n[shown], (value - error)[shown], (value + error)[shown], alpha=0.25, linewidth=0)
     top.plot(n, value, ".-")
     top.set(xscale="log", ylabel="ln estimate" if result.log else "estimate")
-    if shown.any() and (reach := 2 * np.median((error + np.abs(value - value[shown][-1]))[shown])) > 1e-9 * abs(
-        value[shown][-1]
-    ):
-        top.set_ylim(value[shown][-1] - 2 * reach, value[shown][-1] + 2 * reach)
+    if shown.any():
+        last = value[shown][-1]
+        if (reach := 2 * np.median((error + np.abs(value - last))[shown])) > 1e-9 * abs(last):
+            top.set_ylim(last - 2 * reach, last + 2 * reach)
     bottom.plot(n[shown & (error > 0)], error[shown & (error > 0)], ".-")
     bottom.set(xlabel="evaluations", ylabel="error", yscale="log" if (error[shown] > 0).any() else "linear")
     panel.suptitle(f"Convergence, with the {100 * result.confidence:g}% band")
@@ -73,11 +73,8 @@ def _regions(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
     ends = np.stack([lower[:, chosen], upper[:, chosen]])
     for column in np.moveaxis(ends, 2, 0):  # An infinite side is drawn just beyond the finite ones.
         low, high = np.percentile(np.append(column[np.isfinite(column)], 0), [2, 98])
-        column[:] = (
-            column
-            if np.isfinite(column).all()
-            else np.clip(column, low - (high - low + 1) / 2, high + (high - low + 1) / 2)
-        )
+        if not np.isfinite(column).all():
+            column[:] = np.clip(column, low - (high - low + 1) / 2, high + (high - low + 1) / 2)
     if len(chosen) == 1:
         ends = np.concatenate([ends, np.broadcast_to([[[0.0]], [[1.0]]], ends.shape)], axis=2)
     (x0, y0), (x1, y1) = np.moveaxis(ends, 2, 1)

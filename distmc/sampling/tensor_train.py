@@ -78,9 +78,8 @@ class TensorTrain(Surrogate):
             axes = range(first, min(first + group, len(self.cores)))
             local, panels = u.T[first : axes.stop].copy(), {}
             for x, axis in zip(local, axes, strict=True):
-                if self.warped[
-                    axis
-                ]:  # Beyond the reach the value stays level. So little lies there that `bias` covers it.
+                if self.warped[axis]:
+                    # Beyond the reach the value stays level. So little lies there that `bias` covers it.
                     x[:] = np.clip((normal(x) / REACH + 1) / 2, 0, 1)
                 if len(ends := self.edges[axis]) > 2:
                     panels[axis] = np.searchsorted(ends[1:-1], x, side="right")

@@ -198,9 +198,8 @@ class AutoSolver(Solver):
             training.fit(plan, Cloud(np.asfortranarray(start.u)), np.log(start.w), np.log(start.w))
         training.n_settled, self.peaked = 0, True
         least = 0 if plan.problem.hints is None else len(plan.problem.hints)
-        if (
-            count := max(min(int(start.size / points_needed(plan.dim)), 24), least)
-        ) > 1 and plan.dim <= MOST_GAUSSIAN_DIM:
+        count = max(min(int(start.size / points_needed(plan.dim)), 24), least)
+        if count > 1 and plan.dim <= MOST_GAUSSIAN_DIM:
             rng = plan.stream.generator("head start")
             training.maps.gaussians[MIXTURE] = clustered(normal(start.u.T), np.log(start.w), count, rng)
         return training.maps.gaussians.get(MIXTURE) or training.maps.gaussians.get(GAUSSIAN)

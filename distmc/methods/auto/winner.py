@@ -60,11 +60,8 @@ class Winner(Stored):
 
     def regions(self) -> Regions | None:
         """The boxes of a piecewise surrogate with its integral in each. They share the error as they share points."""
-        sampler, surrogate, last = (
-            self.replicates.design.sampler,
-            self.replicates.design.surrogate,
-            self.replicates.last,
-        )
+        design, last = self.replicates.design, self.replicates.last
+        sampler, surrogate = design.sampler, design.surrogate
         if not isinstance(surrogate, Patches) or not isinstance(sampler, RegionSampler) or last is None:
             return None
         leaves = surrogate.partition.descend(sampler.lower + sampler.width / 2, np.zeros(len(sampler.lower), np.int64))

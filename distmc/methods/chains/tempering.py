@@ -142,11 +142,8 @@ class Climb(Pass):
         chains = np.concatenate(
             [t.reshape(len(path), -1, t.shape[1]).mean(axis=0) for t, path in zip(by_half, paths, strict=True)]
         )
-        variance, self.log_z, self.rung = (
-            chains.var(axis=0) / max(len(chains) - 1, 1),
-            self.log_z + log_mean,
-            self.rung + 1,
-        )
+        variance = chains.var(axis=0) / max(len(chains) - 1, 1)
+        self.log_z, self.rung = self.log_z + log_mean, self.rung + 1
         weights = [normalised((target - beta) * half.log_size) for half in halves]
         proposals, n = self.proposals(halves, weights), self.size // 2
         self.kernels.append(proposals[0])
