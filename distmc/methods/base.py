@@ -20,6 +20,8 @@ from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import Goal
 from distmc.stored import Array, Ints, Stored
 
+PORTION = 512  # Of deferred work: one call of 16 points for each of 32 workers.
+
 
 @dataclass(frozen=True)
 class Reply(Stored):
@@ -155,7 +157,9 @@ class Plan:
         """Put about n deferred points in the order, to keep workers busy behind a short step. Returns how many."""
         deferred, released = self.agenda.deferred, 0
         while deferred and released < n:
-            batch, rest = deferred.popleft().split(floor_pow2(min(n, self.block)))
+            # Always at the same size, since the rest of a job cannot be split finer than its first batch was.
+            job = deferred.popleft()
+            batch, rest = job.split(min(PORTION, self.block)) if n < math.inf else (job, None)
             deferred.extendleft([] if rest is None else [rest])
             self.agenda.batches.append(batch)
             released += batch.size

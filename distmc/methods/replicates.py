@@ -72,6 +72,7 @@ class Replicas(PointBatch):
 
     def split(self, block: int) -> tuple[Self, Self | None]:
         if self.n > block:  # Block by block, and within each replicate by replicate.
+            assert self.blocks == 1 and not self.done
             return replace(self, n=block, blocks=self.n // block).split(block)
         count = min(block // self.n, self.count - self.done)
         head = replace(self, first=self.first + self.done, count=count, blocks=1, done=0)

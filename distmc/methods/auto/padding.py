@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 
 from distmc.methods.auto.workshop import Workshop
-from distmc.methods.base import Plan
+from distmc.methods.base import PORTION, Plan
 from distmc.stored import Stored
-
-PORTION = 512  # One call of 16 points for each of 32 workers.
 
 
 @dataclass
