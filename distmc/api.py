@@ -78,7 +78,7 @@ def integrate(
         nonfinite: "raise" on a NaN or infinite value, or count it as "zero".
         max_evals, max_time: Hard caps on the evaluations, and on the seconds.
         min_round: The fewest points in a round of an adaptive method. For a large cluster, take 32 for each worker.
-            Like the seed, it changes the bits.
+            It counts up to a sixteenth of `max_evals`. Like the seed, it changes the bits.
         rng: A seed, `SeedSequence` or `Generator`. `result.seed` repeats the run.
         workers: None runs in this process. A count, or -1 for all CPUs, runs on Ray, which is started if need be.
         address: A Ray cluster to join.

@@ -76,6 +76,13 @@ def test_a_finished_run_is_carried_further(method, path):
     assert_holds(tight, 1 / 3)
 
 
+def test_a_run_too_short_to_explore_learns_when_carried_further(path):
+    CASES["auto"](checkpoint=path, max_evals=300)
+    result = CASES["auto"](checkpoint=path, max_evals=10**6, rtol=1e-6)
+    assert result.status == "converged" and result.details["restarts"] == 1
+    assert_holds(result, CASES["auto"](max_evals=10**5).estimate)
+
+
 def test_a_proof_is_not_kept_for_a_tighter_tolerance(path):
     loose, tight = (CASES["plain-dklr"](checkpoint=path, rtol=rtol) for rtol in (0.1, 0.03))
     assert tight.guaranteed and tight.n_evals > 3 * loose.n_evals

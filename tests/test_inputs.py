@@ -236,6 +236,10 @@ def test_a_budget_is_honoured_or_refused(integrate, budget):
         assert least > budget and math.isfinite(integrate(f, [0, 0], 1, max_evals=least, rtol=0).estimate)
 
 
+def test_rounds_wider_than_the_budget(integrate):
+    assert_holds(integrate(first, [0, 0], 1, max_evals=9000, min_round=10**4), 0.5)
+
+
 def test_a_huge_budget(integrate):
     assert_holds(integrate(first, 0, 1, max_evals=3 * 10**9), 0.5)
 

@@ -88,9 +88,8 @@ class Run:
     def _make_plan(self) -> None:
         job, options = self.job, self.job.options
         problem = replace(job.problem, signature=self.state.signature or Signature())
-        self.plan = Plan(
-            self.state.agenda, problem, Stream(options.rng), job.goal, options.max_evals, options.min_round
-        )
+        min_round = min(options.min_round, options.max_evals // 16)  # So that rounds enough are left to learn from.
+        self.plan = Plan(self.state.agenda, problem, Stream(options.rng), job.goal, options.max_evals, min_round)
 
     def take(self) -> Entry | None:
         """Move the next batch into the window."""

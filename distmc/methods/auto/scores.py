@@ -46,7 +46,7 @@ class Scores(Stored):
 
     def forecast(self, plan: Plan) -> float:
         """The evaluations that the best design so far would need for the tolerance."""
-        n = max(*(pilot.size for pilot in self.pilots.values()), 1024)
+        n = max([1024, *(pilot.size for pilot in self.pilots.values())])
         return n * min(min(self.errors(n).values()) / self.wanted(plan), 1e30) ** (1 / RATE)
 
 

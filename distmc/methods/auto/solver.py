@@ -285,9 +285,12 @@ class AutoSolver(Solver):
             return
         assert winner.outlier is not None
         plan.withdraw()
+        self.n_restarts, self.began, self.winner = self.n_restarts + 1, plan.spent, None
+        if not self.scores.pilots:  # Its first budget was too small to explore, and has been raised.
+            self.look = 1024
+            return
         maps = self.training.maps if self.training else Maps.of(plan.dim)
         maps.seed(normal(winner.outlier.u[0]))
         self.scores.keep(self.scores.pilots.keys() - self.workshop.builders.keys())
-        self.training, self.workshop, self.winner = Training(maps, 0, winner.outlier.u), Workshop.of(plan), None
+        self.training, self.workshop = Training(maps, 0, winner.outlier.u), Workshop.of(plan)
         self.scores.reference, self.peaked = replace(estimate, doubts=()), True
-        self.n_restarts, self.began = self.n_restarts + 1, plan.spent
