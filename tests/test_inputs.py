@@ -265,6 +265,8 @@ def test_a_failing_function_keeps_the_result_so_far(integrate):
         ({"b": []}, "^b must"),
         ({"b": "1"}, "^b must"),
         ({"a": [0, 0], "b": [1, 1, 1]}, "a has 2 limits and b has 3"),
+        ({"vectorized": False}, "leave out vectorized=False"),
+        ({"f": lambda x: x.sum(axis=1), "vectorized": False}, "leave out vectorized=False"),
         ({"f": 3}, "f must be a function"),
         ({"f": lambda x: None}, "return statement"),
         ({"f": lambda x: ["a"] * len(x)}, "must return numbers"),

@@ -49,6 +49,14 @@ def _close(a: Array, b: Array, rtol: float) -> bool:
     return a.shape == b.shape and bool(np.allclose(a, b, rtol=rtol, atol=0, equal_nan=True))
 
 
+def _runs(problem: Problem, x: Array) -> bool:
+    try:
+        problem.call(x.copy())
+    except Exception:
+        return False
+    return True
+
+
 class _Prober:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n_evals = problem, 0
@@ -70,7 +78,14 @@ class _Prober:
         return InputError(f"{self.problem.name} {finding}. {LAYOUT}")
 
     def pointwise(self) -> Signature:
-        return signature_of(self.call(slice(1)))
+        try:
+            return signature_of(self.call(slice(1)))
+        except IndexError as error:
+            if not _runs(replace(self.problem, vectorized=True), self.x[:1]):
+                raise
+            raise InputError(
+                f"{self.problem.name} failed on one point of shape (d,) but takes (n, d): leave out vectorized=False"
+            ) from error
 
     def vectorized(self) -> Signature:
         try:
@@ -127,10 +142,4 @@ class _Prober:
 
     def takes_another_layout(self) -> bool:
         x = self.x[: self.many]
-        for candidate, points in ((replace(self.problem, vectorized=False), x), (self.problem, x.T)):
-            try:
-                candidate.call(points.copy())
-            except Exception:
-                continue
-            return True
-        return False
+        return _runs(replace(self.problem, vectorized=False), x) or _runs(self.problem, x.T)
