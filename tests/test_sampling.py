@@ -78,3 +78,8 @@ def test_cubature_rules_have_their_degrees(dim, degree, embedded):
             assert values @ rule.weights == pytest.approx(1 / np.prod(np.add(powers, 1)), abs=1e-14)
         if sum(powers) <= embedded:
             assert abs(values @ rule.error_weights) < 1e-14
+
+
+def test_a_radial_map_fitted_to_one_point_still_draws(rng):
+    radial = Radial.over_cube(3).refit(np.array([[0.25, 0.5, 0.75]]), np.ones(1))
+    assert np.isfinite(radial.draw(rng.random((100, 4))).log_weight).all()

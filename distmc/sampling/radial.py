@@ -77,7 +77,7 @@ class Radial(Sampler):
         dim = len(self.centre)
         s = np.linalg.inv(self.frame) @ (u.T - self.centre[:, None])
         r = np.linalg.norm(s, axis=0)
-        if dim > 12 or w @ (r - w @ r) ** 2 > 0.01 * (w @ r) ** 2 / dim**0.5:
+        if dim > 12 or not r.all() or w @ (r - w @ r) ** 2 > 0.01 * (w @ r) ** 2 / dim**0.5:
             return self
         i, j = np.triu_indices(dim)
         direction = s / r
@@ -98,10 +98,8 @@ def refit_blend(blend: Blend | None, u: Array, w: Array, rng: np.random.Generato
     cloud, dim = Cloud(u), u.shape[1]
     if blend is not None:
         parts = [part for part in blend.parts if isinstance(part, Radial)]
-        owner = np.array([np.linalg.norm(np.linalg.solve(p.frame, (u - p.centre).T), axis=0) for p in parts]).argmin(
-            axis=0
-        )
-        return _fit_each(parts, owner, u, w, times=1)
+        radii = np.array([np.linalg.norm(np.linalg.solve(p.frame, (u - p.centre).T), axis=0) for p in parts])
+        return _fit_each(parts, radii.argmin(axis=0), u, w, times=1)
     fits = [_fit_each([Radial.over_cube(dim)], np.zeros(len(u), int), u, w, times=2)]
     for count in (2, 3):
         if effective_size(w) > 2 * count * points_needed(dim):
