@@ -178,3 +178,14 @@ def test_deferred_points_all_come_out_whatever_the_portions():
         plan.agenda.batches += [rest] * (rest is not None)
         seen |= {(batch.first + k, batch.start + i) for k in range(batch.count) for i in range(batch.n)}
     assert seen == set(itertools.product(range(8), range(2048)))
+
+
+def test_vegas_warns_of_a_peak_that_its_map_has_left():
+    def peaks(x, *centres):
+        return sum(np.exp(-((x - c) ** 2).sum(axis=1) / 0.02) for c in centres)
+
+    three, one = (
+        distmc.integrate(peaks, [0] * 8, 1, args=centres, method="vegas", rtol=0.005, rng=0)
+        for centres in ((0.2, 0.35, 0.8), (0.35,))
+    )
+    assert three.estimate < 2.5 * one.estimate and "lost one" in three.warnings[0] and not one.warnings

@@ -13,15 +13,16 @@ from distmc.problem.integrand import Problem
 from distmc.sampling.axis_map import AxisMap
 from distmc.sampling.moments import summarise
 from distmc.sampling.partition import Partition
-from distmc.sampling.samplers import Points
+from distmc.sampling.samplers import Cloud, Points
 from distmc.sampling.splitting import allot
 from distmc.sampling.values import Values
-from distmc.sampling.weights import flatten
+from distmc.sampling.weights import flatten, log_sum
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Ints
 
 LEAST_TRAINING, MOST_TRAINING = 5, 24  # Rounds.
 GROWTH = 1.5
+LANDMARKS = 128
 PEAKS = "the integrand has several peaks that a map of each axis cannot tell apart, so it may have lost one. Use auto"
 
 
@@ -83,6 +84,7 @@ class VegasSolver(Solver):
     sweep: Sweep | None = None
     samples: list[Samples] = field(default_factory=list)
     rounds: list[tuple[int, Estimate]] = field(default_factory=list)
+    landmarks: list[tuple[Samples, Array]] = field(default_factory=list)  # Of each training round, and their terms.
 
     def ask(self, plan: Plan) -> None:
         if plan.pending or plan.remaining < max(self.size // 4, 4):
@@ -116,7 +118,11 @@ class VegasSolver(Solver):
             return None
         variance = self.sweep.moments.variance
         self.spread = np.sqrt((variance / np.maximum(variance.mean(axis=0), 1e-300)).sum(axis=1))
-        estimate, arrived = self.sweep.estimate(), self.train()
+        samples, self.samples = Samples.concatenate(self.samples), []
+        if self.training:
+            self.remember(samples)
+        abandoned = 0.0 if self.training else self.abandoned(samples)
+        estimate, arrived = self.sweep.estimate(), self.train(samples)
         if self.training:
             self.training = max(self.training - 1, 0 if arrived or self.n_rounds >= MOST_TRAINING else 2)
             return replace(estimate, stage="learning", verdict=False)
@@ -124,11 +130,29 @@ class VegasSolver(Solver):
         sizes, estimates = zip(*self.rounds, strict=True)
         combined = combine(estimates, np.array(sizes, float) ** 1.3)
         wasteful = (self.size * estimate.standard_error**2 > np.abs(estimate.value) ** 2 / 10).any()
-        return replace(combined, cautions=(PEAKS,)) if wasteful and self.map.axes_with_two_peaks() > 2 else combined
+        lost = (abandoned * np.abs(combined.value) > 5 * combined.standard_error).any()
+        doubtful = lost or (wasteful and self.map.axes_with_two_peaks() > 2)
+        return replace(combined, cautions=(PEAKS,)) if doubtful else combined
 
-    def train(self) -> bool:
+    def remember(self, samples: Samples) -> None:
+        """Keep the points that weighed most, with the integrand's size at each. In training all strata are alike."""
+        rows = np.argsort(-samples.log_size, kind="stable")[:LANDMARKS]
+        u, log_terms = samples.u[rows], samples.log_size[rows]
+        self.landmarks.append((Samples(u, log_terms + np.log(self.size) + self.map.log_density(Cloud(u))), log_terms))
+
+    def abandoned(self, samples: Samples) -> float:
+        """The share of the integral that training found in places where this round would hardly ever draw."""
+        log_total = float(log_sum(samples.log_size)) + np.log(self.size / len(samples.u))
+        if not self.landmarks or log_total == -np.inf:
+            return 0.0
+        share = 0.0
+        for points, log_terms in self.landmarks:
+            rare = points.log_size - self.map.log_density(Cloud(points.u)) - log_total > np.log(self.size)
+            share += np.exp(np.minimum(log_terms[rare] - log_total, 0)).sum()
+        return share / len(self.landmarks)
+
+    def train(self, samples: Samples) -> bool:
         """Refit the map. Returns whether the samples covered the integrand, and not just the way to it."""
-        samples, self.samples = Samples.concatenate(self.samples), []
         if samples.log_size.max() == -np.inf:
             return False
         # The best density goes as the root of the mean square. That also raises a peak that gets too few points.
