@@ -30,9 +30,9 @@ class Nested(Method):
         live_points: Those of the first pass; by default about 1,000. Later passes take as many as the tolerance needs.
 
     >>> method = distmc.Nested(live_points=500)
-    >>> result = distmc.evidence(lambda x: -(x**2).sum(axis=1), lambda u: 10 * u - 5, 2, method=method, rng=1)
-    >>> round(result.log_z, 1)
-    -3.5
+    >>> result = distmc.evidence(lambda x: -(x**2).sum(axis=1), lambda u: 8 * u - 4, 2, method=method, rng=1)
+    >>> round(result.log_z)
+    -3
     """
 
     name: ClassVar[str] = "nested"

@@ -50,9 +50,9 @@ class Tempering(Method):
 
     >>> def log_peak(x):
     ...     return -((x - 0.4) ** 2).sum(axis=1) / 2e-4
-    >>> result = distmc.integrate(log_peak, [0] * 5, 1, method=distmc.Tempering(), log=True, rtol=0.1, rng=1)
+    >>> result = distmc.integrate(log_peak, [0] * 6, 1, method=distmc.Tempering(), log=True, rtol=0.1, rng=1)
     >>> round(result.estimate)
-    -18
+    -22
     """
 
     name: ClassVar[str] = "tempering"
