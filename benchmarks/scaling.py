@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -159,26 +160,24 @@ def checkpoints():
             print(f"{method:12} {sum(spent) / result.elapsed:.2%} of the time, for {path.stat().st_size / 1e6:.1f} MB")
 
 
-def coordinator_peak():
+def coordinator_memory():
+    """Its own megabytes. The resident total also counts whichever pages of Ray's object store it has touched."""
     for status in Path("/proc").glob("[0-9]*/cmdline"):
         try:
             if "CoordinatorActor" in status.read_text() and os.getsid(int(status.parent.name)) == os.getsid(0):
-                return int((status.parent / "status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+                return int((status.parent / "status").read_text().split("RssAnon:")[1].split()[0]) / 1024
         except (OSError, IndexError):
             continue
     return 0
 
 
 def memory():
-    with distmc.local_ray(2):
-        for method in ("plain", "subdivision", "auto"):
-            for n in (10**7, 10**8):
-                peaks = []
-                options = {"method": method, "rtol": 0, "max_evals": n, "rng": 0, "workers": 2}
-                result = distmc.integrate(
-                    integrand, [0] * DIM, 1, progress=lambda _, seen=peaks: seen.append(coordinator_peak()), **options
-                )
-                print(f"{method:12} {n:.0e} evaluations  {result.regions.num_rows:6} regions  {max(peaks):.0f} MB")
+    for method, n in product(("plain", "subdivision", "auto"), (10**7, 10**8)):
+        options, sizes = {"method": method, "rtol": 0, "max_evals": n, "rng": 0, "workers": 2}, []
+        result = distmc.integrate(
+            integrand, [0] * DIM, 1, progress=lambda _, seen=sizes: seen.append(coordinator_memory()), **options
+        )
+        print(f"{method:12} {n:.0e} evaluations  {result.regions.num_rows:6} regions  {max(sizes):.0f} MB", flush=True)
 
 
 if __name__ == "__main__":
