@@ -60,10 +60,10 @@ def memory():
         peaks = []
         for n in (10**7, 10**8):
             code = (
-                "import distmc, resource\n"
+                "import distmc\n"
                 "f = lambda x: (x**2).sum(1) < 1\n"
                 f"distmc.integrate(f, [0] * 3, 1, method={method!r}, rtol=0, max_evals={n}, rng=0)\n"
-                "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+                "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"  # ru_maxrss is inherited.
             )
             peaks.append(int(subprocess.check_output([sys.executable, "-Wignore", "-c", code])) / 1024)
         print(f"{method:12} {peaks[0]:.0f} MB, then {peaks[1]:.0f} MB, ratio {peaks[1] / peaks[0]:.2f}")
