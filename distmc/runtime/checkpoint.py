@@ -22,7 +22,7 @@ from distmc.runtime.run import State
 logger = logging.getLogger("distmc")
 CHECKPOINT_VERSION = 1
 INTERVAL = 10.0
-SHARE = 1 / 60  # Of the run's time, at most, unless the caller sets the interval.
+SHARE = 1 / 80  # Of the run's time, unless the caller sets the interval. With the last write it stays under 2%.
 
 
 def serialise(job: Job, state: State, result: Result) -> bytes:
