@@ -1,0 +1,88 @@
+"""Jobs with exact values, for runs that are stopped and continued. They use the public interface only.
+
+`data/stopped/JOB.STAGE.vN.ckpt` is what `stop` left of a job, in a release that wrote format N.
+"""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import distmc
+
+BUDGET = 20_000
+
+
+def kink(x):
+    return np.abs(x[:, 0] - x[:, 1])
+
+
+def peak(x):
+    return np.exp(-20 * ((x - 0.4) ** 2).sum(axis=1))
+
+
+def needle(x):
+    return np.exp(-((x - 0.45) ** 2).sum(axis=1) / 0.005)
+
+
+def bowl(x):
+    return -(x**2).sum(axis=1)
+
+
+def shrink(rng, side):
+    return side * rng.random(len(side)) ** (1 / 5)
+
+
+def job(entry_point, f, *where, exact, **options):
+    def run(wrap=lambda f: f, **changes):
+        return entry_point(wrap(f), *where, **{"rtol": 0, "max_evals": BUDGET, "rng": 1} | options | changes)
+
+    run.exact = exact
+    return run
+
+
+def on_square(**options):
+    return job(distmc.integrate, kink, [0, 0], 1, exact=1 / 3, **options)
+
+
+def evidence(**options):
+    return job(distmc.evidence, bowl, lambda u: 10 * u - 5, 2, exact=math.log(math.pi / 100), **options)
+
+
+PEAK = (math.sqrt(math.pi / 80) * (special.erf(0.4 * 20**0.5) + special.erf(0.6 * 20**0.5))) ** 3
+NAMED = ("plain", "stratified", "subdivision", "miser", "vegas", "qmc", "cubature", "riemann", "tempering")
+JOBS = {
+    "auto": job(distmc.integrate, peak, [0] * 3, 1, exact=PEAK),
+    "auto-needle": job(distmc.integrate, needle, [0] * 4, 1, exact=(0.005 * math.pi) ** 2, max_evals=50_000),
+    **{name: on_square(method=name) for name in NAMED},
+    **{f"evidence-{name}": evidence(method=name) for name in ("auto", "nested", "tempering", "tpa")},
+    "lattice": on_square(method=distmc.QMC(sequence="lattice")),
+    "bernstein": on_square(value_range=(0, 1)),
+    "gbas": on_square(method="subdivision", value_range=(0, 1), stop="gbas", rtol=0.03, max_evals=10**6),
+    "dklr": on_square(method="plain", value_range=(0, 1), stop="dklr", rtol=0.03, max_evals=10**6),
+    "hoeffding": on_square(method="plain", value_range=(0, 1), stop="hoeffding", atol=0.01, max_evals=10**6),
+    "reduced": on_square(variance_reduction=[distmc.Binned(), distmc.Controls(lambda x: x**2, [1 / 3] * 2)]),
+    "mean": job(distmc.mean, lambda rng, n: rng.beta(2, 5, n), exact=2 / 7),
+    "expect": job(distmc.expect, lambda x: x.prod(axis=1), [stats.expon(), stats.poisson(2)], exact=2, method="qmc"),
+    "sum": job(distmc.discrete_sum, lambda k: k[:, 0], [2**19], exact=2**18 * (2**19 - 1), max_evals=10**6),
+    "exact-tpa": job(distmc.tpa, shrink, 1, 0.5, exact=1, core_measure=0.5**5, rtol=0.05, max_evals=10**6),
+}
+
+
+def stop(name, path, n_evals, **changes):
+    """Interrupt the job in the call that would take it beyond so many evaluations."""
+
+    def wrap(f):
+        def stopping(x, *rest):
+            nonlocal n_evals
+            n_evals -= np.size(rest[0]) if name == "exact-tpa" else rest[0] if rest else len(x)
+            if n_evals < 0:
+                raise KeyboardInterrupt
+            return f(x, *rest)
+
+        return stopping
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        JOBS[name](wrap, checkpoint=path, **changes)
+    return caught.value.result
