@@ -1,4 +1,4 @@
-"""Finds the generating vector in distmc/sampling/sequences.py, one component at a time.
+"""Finds the generating vector in distmc/sequences/quasirandom.py, one component at a time.
 
 Each component is the best of 96 odd numbers by its worst P₂ criterion over 2⁶ to 2¹⁸ points, relative to the best
 candidate at each size, with product weights 1 / (j + 1).

@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 import distmc
-from distmc.methods.strata import StrataSolver
+from distmc.batches.strata import StrataSolver
 
 
 def best_times(*jobs, repeats=5):

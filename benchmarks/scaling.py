@@ -19,8 +19,9 @@ from unittest import mock
 import numpy as np
 
 import distmc
+from distmc.checkpoints import file as checkpoint
 from distmc.problem.integrand import Problem
-from distmc.runtime import checkpoint, driver
+from distmc.runtime import driver
 from distmc.runtime.executor import InProcess
 from distmc.runtime.scheduler import Scheduler
 
@@ -63,8 +64,8 @@ def ray_costs():
     with distmc.local_ray(2):
         import ray
 
-        from distmc.runtime import shipping
-        from distmc.runtime.ray_executor import RayExecutor
+        from distmc.runtime.ray import shipping
+        from distmc.runtime.ray.executor import RayExecutor
         from distmc.runtime.tasks import Task
 
         problem = Problem(integrand, distmc.problem.domain.Box([0] * DIM, 1))

@@ -13,8 +13,8 @@ from distmc.methods.table import EVIDENCE_METHODS, resolve
 from distmc.options import Options, ProgressOption, Seed
 from distmc.problem.distributions import Distributions
 from distmc.problem.domain import MAX_DIM, Domain
-from distmc.problem.family import Family
 from distmc.problem.integrand import Problem
+from distmc.problem.nested_sets import Family
 from distmc.problem.prior import Prior
 from distmc.problem.sampler import SamplerProblem, Seeds
 from distmc.results.result import Result

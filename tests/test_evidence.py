@@ -9,7 +9,7 @@ import distmc
 from distmc.methods.chains.lineage import Lineage
 from distmc.methods.chains.tempering import best_ratio, cost
 from distmc.methods.table import EVIDENCE_METHODS
-from distmc.problem.family import Family
+from distmc.problem.nested_sets import Family
 
 
 @pytest.fixture(params=list(EVIDENCE_METHODS))

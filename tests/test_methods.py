@@ -7,15 +7,15 @@ from scipy import special
 from support import SURE, assert_holds, assert_rate_at_most, assert_unbiased
 
 import distmc
-from distmc.methods.base import Agenda, Plan
-from distmc.methods.nodes import Nodes
-from distmc.methods.replicates import Design, Replicates
+from distmc.batches.nodes import Nodes
+from distmc.batches.plan import Agenda, Plan
+from distmc.batches.replicates import Design, Replicates
 from distmc.methods.table import METHODS
 from distmc.problem.domain import Box
 from distmc.problem.integrand import Problem
 from distmc.runtime.run import Run
-from distmc.sampling.samplers import Uniform
-from distmc.sampling.streams import Stream
+from distmc.samplers.base import Uniform
+from distmc.sequences.streams import Stream
 
 
 def smooth(x):

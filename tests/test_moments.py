@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from distmc.sampling.moments import Moments, summarise
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.tail import Tail
+from distmc.statistics.moments import Moments, summarise
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.tail import Tail
 
 
 @pytest.mark.parametrize("phase", [1, 1 + 2j])

@@ -11,8 +11,8 @@ from support import SIGMAS, bits
 import distmc
 from distmc.cli import numbers
 from distmc.problem.program_output import parse
-from distmc.sampling.moments import Moments, summarise
-from distmc.sampling.scaled import Scaled
+from distmc.statistics.moments import Moments, summarise
+from distmc.statistics.scaled import Scaled
 
 quick = functools.partial(settings, derandomize=True, deadline=None, database=None)
 seeds, modest = st.integers(0, 2**128), st.floats(-100, 100, allow_subnormal=False)

@@ -7,15 +7,16 @@ import pytest
 from scipy import special, stats
 from support import SIGMAS
 
-from distmc.sampling import cubature_rules, sequences, sobol
-from distmc.sampling.axis_map import AxisMap
-from distmc.sampling.mixture import Gaussians, Mixture
-from distmc.sampling.radial import Radial
-from distmc.sampling.rotated import Rotated
-from distmc.sampling.samplers import Blend, Cloud, Periodic, Uniform
-from distmc.sampling.streams import Stream
-from distmc.sampling.triangular import Triangular
-from distmc.sampling.weights import dyadic
+from distmc.regions import cubature_rules
+from distmc.samplers.axis_map import AxisMap
+from distmc.samplers.base import Blend, Cloud, Periodic, Uniform
+from distmc.samplers.mixture import Gaussians, Mixture
+from distmc.samplers.radial import Radial
+from distmc.samplers.rotated import Rotated
+from distmc.samplers.triangular import Triangular
+from distmc.sequences import quasirandom, sobol
+from distmc.sequences.streams import Stream
+from distmc.statistics.weights import dyadic
 
 
 def test_unscrambled_sobol_points_are_scipys():
@@ -24,16 +25,16 @@ def test_unscrambled_sobol_points_are_scipys():
     assert np.abs(ours[gray] - stats.qmc.Sobol(300, scramble=False).random(2**12)).max() < 1e-15
 
 
-@pytest.mark.parametrize("name", sequences.SEQUENCES)
+@pytest.mark.parametrize("name", quasirandom.SEQUENCES)
 def test_any_range_of_any_replicate_can_be_drawn_alone(name):
-    whole = sequences.draw(name, Stream(1), range(4), 50, 0, 256).reshape(4, 256, 50)
-    assert np.array_equal(sequences.draw(name, Stream(1), range(2, 3), 50, 192, 64), whole[2, 192:])
+    whole = quasirandom.draw(name, Stream(1), range(4), 50, 0, 256).reshape(4, 256, 50)
+    assert np.array_equal(quasirandom.draw(name, Stream(1), range(2, 3), 50, 192, 64), whole[2, 192:])
     assert whole.min() > 0 and whole.max() < 1 and not np.array_equal(whole[0], whole[1])
 
 
 @pytest.mark.parametrize("name", ["sobol", "halton", "lattice"])
 def test_the_first_axis_has_one_point_in_each_cell(name):
-    u = sequences.draw(name, Stream(2), range(1), 3, 0, 512)
+    u = quasirandom.draw(name, Stream(2), range(1), 3, 0, 512)
     assert sorted((u[:, 0] * 512).astype(int)) == list(range(512))
 
 

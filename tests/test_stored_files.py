@@ -9,7 +9,7 @@ import pytest
 from support import ROOT, assert_holds
 
 import distmc
-from distmc.runtime.checkpoint import CHECKPOINT_VERSION
+from distmc.checkpoints.file import CHECKPOINT_VERSION
 from distmc.stored import Stored
 
 DATA = ROOT / "tests" / "data"

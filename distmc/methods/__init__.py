@@ -1,1 +1,1 @@
-"""One file for each method: state machines that know nothing of Ray, files or clocks."""
+"""The methods that a user can ask for: state machines that know nothing of Ray, files or clocks."""

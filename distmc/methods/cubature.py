@@ -5,15 +5,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from distmc.batches.batch import Batch
+from distmc.batches.nodes import BoxNodes
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Regions, Solver
 from distmc.errors import InputError
-from distmc.methods import queue
-from distmc.methods.base import Batch, Method, Plan, Regions, Solver
-from distmc.methods.nodes import BoxNodes
+from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
-from distmc.sampling import cubature_rules
-from distmc.sampling.samplers import Points
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.values import Values
+from distmc.regions import cubature_rules, queue
+from distmc.samplers.base import Points
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.values import Values
 from distmc.stopping.estimate import UNRESOLVED, Estimate
 from distmc.stored import Array
 

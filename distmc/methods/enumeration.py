@@ -6,10 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distmc.methods.base import Batch, Method, Plan, RangeBatch, Solver
-from distmc.sampling.samplers import Points
-from distmc.sampling.scaled import EMPTY, Scaled
-from distmc.sampling.values import Values
+from distmc.batches.batch import Batch, RangeBatch
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Solver
+from distmc.methods.base import Method
+from distmc.samplers.base import Points
+from distmc.statistics.scaled import EMPTY, Scaled
+from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
 
 

@@ -7,13 +7,16 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from distmc.methods.base import Batch, Method, Plan, Solver
-from distmc.methods.draws import Draws
-from distmc.problem.family import Family
+from distmc.batches.batch import Batch
+from distmc.batches.draws import Draws
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Solver
+from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
-from distmc.sampling.samplers import Points, Uniform
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.values import Values
+from distmc.problem.nested_sets import Family
+from distmc.samplers.base import Points, Uniform
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.gbas import Gbas
 from distmc.stopping.rule import Target

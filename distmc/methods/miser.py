@@ -6,11 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distmc import checks
-from distmc.methods.base import Method, Plan, Regions, Solver
-from distmc.methods.sweeps import RegionDraws, Sweep, combine
-from distmc.sampling.partition import Partition
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.splitting import allot, blend, group_moments
+from distmc.batches.plan import Plan
+from distmc.batches.rounds import RegionDraws, Sweep, combine
+from distmc.batches.solver import Regions, Solver
+from distmc.methods.base import Method
+from distmc.regions.partition import Partition
+from distmc.regions.splitting import allot, blend, group_moments
+from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Ints
 

@@ -6,12 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distmc import checks
+from distmc.batches.batch import Batch
+from distmc.batches.draws import Draws, RunningMean
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Proposal, Solver
 from distmc.errors import InputError
-from distmc.methods.base import Batch, Method, Plan, Proposal, Solver
-from distmc.methods.draws import Draws, RunningMean
+from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
-from distmc.sampling.samplers import Uniform
-from distmc.sampling.scaled import Scaled
+from distmc.samplers.base import Uniform
+from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
 
 

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distmc.methods.base import Batch, Method, Plan, Regions, Solver
-from distmc.methods.draws import Draws, RunningMean
+from distmc.batches.batch import Batch
+from distmc.batches.draws import Draws, RunningMean
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Regions, Solver
+from distmc.methods.base import Method
 from distmc.methods.plain import Plain, PlainSolver
-from distmc.sampling.scaled import Scaled, factor
+from distmc.statistics.scaled import Scaled, factor
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.rule import Rule, Target
 from distmc.stopping.rules import PROVED

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from distmc import checks
-from distmc.methods.base import Method, Plan, Solver
-from distmc.methods.replicates import Design, Replicas, Replicates, replicates_for
+from distmc.batches.plan import Plan
+from distmc.batches.replicates import Design, Replicas, Replicates, replicates_for
+from distmc.batches.solver import Solver
+from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
-from distmc.sampling.samplers import Periodic, Uniform
-from distmc.sampling.sequences import SEQUENCES
+from distmc.samplers.base import Periodic, Uniform
+from distmc.sequences.quasirandom import SEQUENCES
 from distmc.stopping.estimate import Estimate
 
 

@@ -9,15 +9,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distmc import checks
-from distmc.methods.base import Batch, Method, Plan, Solver
-from distmc.methods.draws import Draws, RunningMean
+from distmc.batches.batch import Batch
+from distmc.batches.draws import Draws, RunningMean
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Solver
+from distmc.methods.base import Method
 from distmc.problem import techniques
 from distmc.problem.combined import Combined
 from distmc.problem.integrand import Problem, Signature
-from distmc.sampling.moments import Moments, summarise
-from distmc.sampling.samplers import Bins, Points, Uniform
-from distmc.sampling.scaled import EMPTY, Scaled
-from distmc.sampling.values import Values
+from distmc.samplers.base import Bins, Points, Uniform
+from distmc.statistics.moments import Moments, summarise
+from distmc.statistics.scaled import EMPTY, Scaled
+from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array
 

@@ -6,14 +6,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distmc.methods.base import Batch, Method, Plan, Solver
+from distmc.batches.batch import Batch
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Solver
+from distmc.methods.base import Method
 from distmc.methods.enumeration import Cells
 from distmc.problem.integrand import Problem
-from distmc.sampling.moments import Moments, summarise
-from distmc.sampling.samplers import Points
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.tail import Tail
-from distmc.sampling.values import Values
+from distmc.samplers.base import Points
+from distmc.statistics.moments import Moments, summarise
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.tail import Tail
+from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import ROUNDING
 

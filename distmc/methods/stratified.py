@@ -7,11 +7,13 @@ from typing import ClassVar
 import numpy as np
 
 from distmc import checks
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Solver
+from distmc.batches.strata import LEAST, StrataSolver
 from distmc.errors import InputError
-from distmc.methods.base import Method, Plan, Solver
-from distmc.methods.strata import LEAST, StrataSolver
+from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
-from distmc.sampling.partition import Partition
+from distmc.regions.partition import Partition
 
 MAX_STRATA = 2**20
 

@@ -7,13 +7,15 @@ from typing import ClassVar
 import numpy as np
 
 from distmc import checks
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Solver
+from distmc.batches.strata import LEAST, Evidence, Pool, StrataSolver, weigh
 from distmc.errors import InputError
-from distmc.methods import queue
-from distmc.methods.base import Method, Plan, Solver
-from distmc.methods.strata import LEAST, Evidence, Pool, StrataSolver, weigh
+from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
-from distmc.sampling.partition import Partition
-from distmc.sampling.splitting import split_gains
+from distmc.regions import queue
+from distmc.regions.partition import Partition
+from distmc.regions.splitting import split_gains
 from distmc.stored import Array, Ints
 
 MAX_REGIONS = 2**20

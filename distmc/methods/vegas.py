@@ -5,18 +5,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from distmc.batches.plan import Plan
+from distmc.batches.replicates import Samples
+from distmc.batches.rounds import RegionDraws, Sweep, combine
+from distmc.batches.solver import Solver
 from distmc.errors import InputError
-from distmc.methods.base import Method, Plan, Solver
-from distmc.methods.replicates import Samples
-from distmc.methods.sweeps import RegionDraws, Sweep, combine
+from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
-from distmc.sampling.axis_map import AxisMap
-from distmc.sampling.moments import summarise
-from distmc.sampling.partition import Partition
-from distmc.sampling.samplers import Cloud, Points
-from distmc.sampling.splitting import allot
-from distmc.sampling.values import Values
-from distmc.sampling.weights import flatten, log_sum
+from distmc.regions.partition import Partition
+from distmc.regions.splitting import allot
+from distmc.samplers.axis_map import AxisMap
+from distmc.samplers.base import Cloud, Points
+from distmc.statistics.moments import summarise
+from distmc.statistics.values import Values
+from distmc.statistics.weights import flatten, log_sum
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Ints
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from distmc.errors import InputError
 from distmc.problem.domain import Domain, check_dim
-from distmc.sampling.streams import Stream
+from distmc.sequences.streams import Stream
 from distmc.stored import Array
 
 EDGE = 2.0**-53

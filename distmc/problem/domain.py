@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from distmc.errors import InputError
-from distmc.sampling.scaled import Scaled
+from distmc.statistics.scaled import Scaled
 from distmc.stored import Array
 
 MAX_DIM = 20_000
@@ -32,6 +32,10 @@ class Domain:
     def resolution(self) -> Array:
         """The step on each axis of the cube below which float64 cannot tell points apart, next to 0."""
         return np.full(self.dim, 2.0**-53)
+
+    def margins(self) -> Array:
+        """The distances (2, d) from the lower and the upper faces within which rounding shapes the integrand."""
+        return FEWEST_FLOATS * np.array([self.resolution(), np.full(self.dim, 2.0**-53)])
 
     def floats(self, lower: Array, width: Array, axis: Array | slice = slice(None)) -> Array:
         """About how many different points each box of the cube has along each axis."""

@@ -8,7 +8,7 @@ import numpy as np
 from distmc import checks
 from distmc.errors import InputError
 from distmc.problem.domain import Domain, check_dim
-from distmc.sampling.scaled import Scaled
+from distmc.statistics.scaled import Scaled
 from distmc.stored import Array
 
 LONGEST = 2**44  # A float64 in the unit interval picks a cell of a longer axis unevenly.

@@ -10,7 +10,7 @@ import numpy as np
 
 from distmc.errors import InputError
 from distmc.problem.domain import Domain
-from distmc.sampling.values import Values
+from distmc.statistics.values import Values
 from distmc.stored import Array, Stored
 from distmc.threads import pools
 

@@ -8,7 +8,7 @@ from distmc import checks
 from distmc.errors import InputError
 from distmc.problem.grid import Grid
 from distmc.problem.integrand import LAYOUT, MAX_OUTPUTS, Problem, Signature, show
-from distmc.sampling.streams import Stream
+from distmc.sequences.streams import Stream
 from distmc.stored import Array
 
 MOST_POINTS = 16

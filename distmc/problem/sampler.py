@@ -12,8 +12,8 @@ from distmc.problem.combined import Combined
 from distmc.problem.domain import Domain
 from distmc.problem.integrand import Problem, Signature
 from distmc.problem.probe import check_signature, signature_of
-from distmc.sampling.streams import Stream
-from distmc.sampling.values import Values
+from distmc.sequences.streams import Stream
+from distmc.statistics.values import Values
 from distmc.stored import Array
 
 

@@ -1,27 +1,45 @@
 """Pictures of a result. Matplotlib is imported only when one is drawn."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
+import pyarrow as pa
 
 from distmc import checks
 from distmc.errors import InputError
-
-if TYPE_CHECKING:
-    from distmc.results.result import Result
+from distmc.stored import Array
 
 KINDS = ("convergence", "regions", "map", "posterior")
 SOURCES = "Regions come from subdivision and the like, a map from vegas or auto, a posterior from evidence"
 MOST_AXES = 8
 
 
-def available(result: "Result") -> list[str]:
+class Plottable(Protocol):
+    """The fields of a result that pictures show."""
+
+    @property
+    def history(self) -> pa.Table: ...
+    @property
+    def regions(self) -> pa.Table: ...
+    @property
+    def details(self) -> dict[str, Any]: ...
+    @property
+    def samples(self) -> Array | None: ...
+    @property
+    def log_weights(self) -> Array | None: ...
+    @property
+    def log(self) -> bool: ...
+    @property
+    def confidence(self) -> float: ...
+
+
+def available(result: Plottable) -> list[str]:
     has = (len(result.history) > 0, len(result.regions) > 1, "map" in result.details, result.samples is not None)
     return [kind for kind, present in zip(KINDS, has, strict=True) if present]
 
 
-def draw(result: "Result", kind: str | None, axes: Sequence[int] | None, managed: bool = True) -> Any:
+def draw(result: Plottable, kind: str | None, axes: Sequence[int] | None, managed: bool = True) -> Any:
     """A figure; one that pyplot knows of if `managed`."""
     kinds = available(result) if kind is None else [checks.choice("kind", kind, KINDS)]
     if not kinds or not set(kinds) <= set(available(result)):
@@ -49,7 +67,7 @@ def _chosen(axes: Sequence[int] | None, dim: int, most: int) -> list[int]:
     return [checks.whole("each of axes", axis, 0, dim - 1) for axis in given]
 
 
-def _convergence(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
+def _convergence(panel: Any, result: Plottable, axes: Sequence[int] | None) -> None:
     n, value, error = (result.history[name].to_numpy() for name in ("n_evals", "estimate", "error"))
     top, bottom = panel.subplots(2, sharex=True)
     shown = np.isfinite(value) & np.isfinite(error)
@@ -65,7 +83,7 @@ def _convergence(panel: Any, result: "Result", axes: Sequence[int] | None) -> No
     panel.suptitle(f"Convergence, with the {100 * result.confidence:g}% band")
 
 
-def _regions(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
+def _regions(panel: Any, result: Plottable, axes: Sequence[int] | None) -> None:
     from matplotlib.collections import PolyCollection
 
     lower, upper = (np.array(result.regions[name].to_pylist()) for name in ("lower", "upper"))
@@ -86,7 +104,7 @@ def _regions(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
     panel.suptitle(f"{len(lower):,} regions" + (", projected" if lower.shape[1] > 2 else ""))
 
 
-def _map(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
+def _map(panel: Any, result: Plottable, axes: Sequence[int] | None) -> None:
     knots, density, ax = result.details["map"]["knots"], result.details["map"]["density"], panel.subplots()
     for axis in _chosen(axes, len(knots), MOST_AXES):
         ax.plot(knots[axis], density[axis], label=f"axis {axis}")
@@ -95,7 +113,7 @@ def _map(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
     panel.suptitle("Learned map")
 
 
-def _posterior(panel: Any, result: "Result", axes: Sequence[int] | None) -> None:
+def _posterior(panel: Any, result: Plottable, axes: Sequence[int] | None) -> None:
     assert result.samples is not None and result.log_weights is not None
     chosen, w = _chosen(axes, result.samples.shape[1], MOST_AXES), np.exp(result.log_weights)
     columns = 1 if len(chosen) < 4 else 2

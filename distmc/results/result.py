@@ -12,7 +12,7 @@ import pyarrow as pa
 from distmc import checks, files
 from distmc.errors import InputError
 from distmc.results import plots, rows, storage
-from distmc.sampling import weights
+from distmc.statistics import weights
 from distmc.stored import Array
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from distmc.methods.base import Plan
-from distmc.sampling.scaled import Scaled
+from distmc.batches.plan import Plan
+from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array
 

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from distmc.methods.base import Plan, Regions
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Regions
 from distmc.results import scale
 from distmc.results.schema import HISTORY, REGION, lists
-from distmc.sampling.scaled import Scaled
+from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
 
 

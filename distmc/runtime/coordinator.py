@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple, Protocol
 
+from distmc.checkpoints import file as checkpoint
 from distmc.results.result import Result
-from distmc.runtime import checkpoint
 from distmc.runtime.executor import Executor
 from distmc.runtime.outcome import conclude
 from distmc.runtime.run import Run

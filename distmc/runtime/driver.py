@@ -9,16 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from distmc.checkpoints.file import Checkpoint, opened
 from distmc.errors import IntegrationWarning
 from distmc.options import Progress, ProgressOption
 from distmc.results.result import Result
-from distmc.runtime.checkpoint import Checkpoint, opened
 from distmc.runtime.coordinator import Coordinator, Handle
 from distmc.runtime.executor import InProcess
 from distmc.runtime.job import Job
 from distmc.runtime.progress import reporter
+from distmc.runtime.ray.connection import connected
 from distmc.runtime.run import Run, State
-from distmc.runtime.session import connected
 from distmc.runtime.signals import holding_signals, interruptible
 from distmc.runtime.tasks import Worker
 from distmc.threads import pools
@@ -54,7 +54,7 @@ def _coordinator(job: Job, state: State | None) -> Iterator[Handle]:
         yield Coordinator(Run(job, state, recheck=not options.force_resume), InProcess(Worker(job.problem)))
         return
     with connected(options.workers, options.address, options.resources.get("CPU", 1)) as ours:
-        from distmc.runtime.actor import RemoteCoordinator
+        from distmc.runtime.ray.actor import RemoteCoordinator
 
         with RemoteCoordinator(job, state, ours) as coordinator:
             yield coordinator

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from distmc import checks
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Solver
 from distmc.errors import InputError
 from distmc.methods import proved
-from distmc.methods.base import Method, Plan, Solver
+from distmc.methods.base import Method
 from distmc.methods.enumeration import Enumeration
 from distmc.methods.plain import Plain
 from distmc.methods.reduction import Reduction
@@ -21,7 +23,7 @@ from distmc.problem.integrand import Problem
 from distmc.problem.program import Program
 from distmc.problem.sampler import SamplerProblem
 from distmc.problem.techniques import Binned, Technique
-from distmc.sampling.scaled import Scaled
+from distmc.statistics.scaled import Scaled
 from distmc.stopping import rules
 from distmc.stopping.student import Goal
 

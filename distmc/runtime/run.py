@@ -5,35 +5,21 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from distmc.methods.base import Agenda, Batch, Plan, Reply, Solver
-from distmc.problem import probe
-from distmc.problem.integrand import Problem, Signature
-from distmc.problem.sampler import SamplerProblem
+from distmc.batches.batch import Batch, Reply
+from distmc.batches.checks import PoleCheck, Probe
+from distmc.batches.plan import Agenda, Plan
+from distmc.batches.solver import Solver
+from distmc.checkpoints.fingerprint import Recheck, Witnesses
+from distmc.problem.integrand import Signature
 from distmc.results.scale import headline
-from distmc.runtime.divergence import DIVERGES, Rays
 from distmc.runtime.job import Job
-from distmc.runtime.witnesses import Recheck, Witnesses
-from distmc.sampling.streams import Stream
-from distmc.sampling.summit import Summit
-from distmc.sampling.values import Values
+from distmc.sequences.streams import Stream
+from distmc.statistics.highest import Summit
+from distmc.statistics.values import Values
+from distmc.stopping.divergence import DIVERGES, Rays
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import is_zero
 from distmc.stored import Array, Stored
-
-
-@dataclass(frozen=True, kw_only=True)
-class Probe(Batch):
-    """The first batch of every run. It runs where the others do, since f may work only there."""
-
-    @property
-    def size(self) -> int:
-        return probe.MOST_POINTS
-
-    def run(self, problem: Problem) -> Reply:
-        if not isinstance(problem, SamplerProblem):
-            return Reply(*probe.probe(problem))
-        signature, n_evals, witness = problem.probe()
-        return Reply(signature, n_evals, witness=witness)
 
 
 @dataclass
@@ -113,7 +99,7 @@ class Run:
             return
         state.window.popleft()
         agenda.n_evals += reply.n_evals
-        if isinstance(batch, Rays):
+        if isinstance(batch, PoleCheck):
             state.diverges, state.estimate = reply.summary, state.estimate and _doubted(state.estimate, reply.summary)
             self._go_on(judge=True)
             return
@@ -144,12 +130,12 @@ class Run:
     def _go_on(self, judge: bool) -> None:
         state, plan = self.state, self.plan
         assert state.solver is not None
-        if state.window and isinstance(state.window[0].batch, Rays):  # It was stopped during its last look.
+        if state.window and isinstance(state.window[0].batch, PoleCheck):  # It was stopped during its last look.
             return
         if judge and state.estimate is not None:
             self.status = plan.goal.status(state.estimate, state.history[-1][0])
-        if self.status == "converged" and (rays := self._last_look()) is not None:
-            state.window.appendleft(Entry(rays))
+        if self.status == "converged" and (look := self._last_look()) is not None:
+            state.window.appendleft(Entry(look))
             self.status, state.summit = None, None
         elif self.status is None:
             withdrawals = state.agenda.withdrawals
@@ -159,12 +145,13 @@ class Run:
             if not plan.pending or self._over_budget():
                 self.status = "no_signal" if state.estimate is not None and is_zero(state.estimate) else "max_evals"
 
-    def _last_look(self) -> Rays | None:
+    def _last_look(self) -> PoleCheck | None:
         state, plan = self.state, self.plan
         if state.summit is None or state.estimate is None or state.estimate.verdict:
             return None
-        rays = Rays.beyond(state.summit, state.estimate, plan.problem.domain)
-        return rays if rays and plan.spent + rays.size <= plan.max_evals else None
+        rays = Rays.beyond(state.summit, state.estimate, plan.problem.domain.margins())
+        look = None if rays is None else PoleCheck(rays=rays)
+        return look if look and plan.spent + look.size <= plan.max_evals else None
 
     def _over_budget(self) -> bool:
         """A run has asked for more than it may spend only after a last look, or if continued with a lower cap."""

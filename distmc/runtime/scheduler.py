@@ -8,8 +8,8 @@ from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from distmc.batches.batch import Reply
 from distmc.errors import RunError
-from distmc.methods.base import Reply
 from distmc.runtime.executor import Executor
 from distmc.runtime.run import Run
 from distmc.runtime.tasks import Lost, Outcome, Piece, Task

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmc.methods.base import Reply
+from distmc.batches.batch import Reply
 from distmc.problem.integrand import Problem, Signature
-from distmc.sampling.values import Values
+from distmc.statistics.values import Values
 
 Answer = Reply | Values | BaseException
 

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from distmc.methods.base import PointBatch, Reply
+from distmc.batches.batch import PointBatch, Reply
 from distmc.problem.integrand import Problem
 from distmc.runtime.run import Entry, Run
 from distmc.runtime.tasks import Answer, Piece
-from distmc.sampling.samplers import Points
-from distmc.sampling.values import Values
+from distmc.samplers.base import Points
+from distmc.statistics.values import Values
 
 
 @dataclass

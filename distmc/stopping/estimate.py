@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from distmc.sampling.moments import Moments
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.tail import Tail
+from distmc.statistics.moments import Moments
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.tail import Tail
 from distmc.stored import Array, Stored
 
 UNRESOLVED = (

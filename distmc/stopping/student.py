@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from distmc.sampling.scaled import Scaled, factor
+from distmc.statistics.scaled import Scaled, factor
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Stored
 

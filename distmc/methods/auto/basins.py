@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from distmc.methods.base import PointBatch
-from distmc.methods.replicates import Samples
-from distmc.sampling.mixture import Gaussians
-from distmc.sampling.samplers import Points, normal
-from distmc.sampling.values import Values
+from distmc.batches.batch import PointBatch
+from distmc.batches.replicates import Samples
+from distmc.samplers.base import Points, normal
+from distmc.samplers.mixture import Gaussians
+from distmc.statistics.values import Values
 from distmc.stored import Array, Ints
 
 

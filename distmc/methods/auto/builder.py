@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from distmc.methods.base import Batch, Plan
-from distmc.methods.replicates import Design
-from distmc.sampling.samplers import Sampler
-from distmc.sampling.scaled import Scaled
+from distmc.batches.batch import Batch
+from distmc.batches.plan import Plan
+from distmc.batches.replicates import Design
+from distmc.samplers.base import Sampler
+from distmc.statistics.scaled import Scaled
 from distmc.stored import Array, Stored
 
 

@@ -4,13 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from distmc.methods.base import Plan, Proposal, floor_pow2
-from distmc.methods.replicates import Design, Replicas, Replicates, Samples
-from distmc.sampling.moments import Moments
-from distmc.sampling.samplers import Blend, Cloud, RegionSampler, Sampler, Uniform
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.tail import Tail
-from distmc.sampling.weights import log_sum
+from distmc.batches.plan import Plan, floor_pow2
+from distmc.batches.replicates import Design, Replicas, Replicates, Samples
+from distmc.batches.solver import Proposal
+from distmc.samplers.base import Blend, Cloud, RegionSampler, Sampler, Uniform
+from distmc.statistics.moments import Moments
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.tail import Tail
+from distmc.statistics.weights import log_sum
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Stored
 

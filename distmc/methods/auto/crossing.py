@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from distmc.batches.nodes import Splices
+from distmc.batches.plan import Plan
+from distmc.batches.replicates import Design
 from distmc.methods.auto.builder import Brief, Builder
 from distmc.methods.auto.panels import Panels
-from distmc.methods.base import Plan
-from distmc.methods.nodes import Splices
-from distmc.methods.replicates import Design
-from distmc.sampling import polynomials
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.tensor_train import ORDER, TensorTrain, skeleton
+from distmc.statistics.scaled import Scaled
 from distmc.stored import Array, Ints
+from distmc.surrogates import polynomials
+from distmc.surrogates.tensor_train import ORDER, TensorTrain, skeleton
 
 MOST_ANCHORS = 64
 MOST_LINES = 10  # Through which each axis's panels are chosen.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from distmc.methods.base import Plan, floor_pow2
-from distmc.methods.replicates import Design, Replicas, Samples
-from distmc.sampling.mixture import Gaussians, Mixture
-from distmc.sampling.posterior import Posterior
-from distmc.sampling.samplers import Cloud, normal
-from distmc.sampling.weights import flatten
+from distmc.batches.plan import Plan, floor_pow2
+from distmc.batches.replicates import Design, Replicas, Samples
+from distmc.samplers.base import Cloud, normal
+from distmc.samplers.mixture import Gaussians, Mixture
+from distmc.statistics.posterior import Posterior
+from distmc.statistics.weights import flatten
 from distmc.stored import Array
 
 SPREADS = 0.4 ** np.arange(1, 19)

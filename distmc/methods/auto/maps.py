@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from distmc.sampling import mixture_fit, triangular
-from distmc.sampling.axis_map import AxisMap
-from distmc.sampling.mixture import Gaussians, Mixture
-from distmc.sampling.radial import refit_blend
-from distmc.sampling.rotated import Rotated, leading_direction
-from distmc.sampling.samplers import Blend, Cloud, Sampler, Uniform
-from distmc.sampling.triangular import Triangular
-from distmc.sampling.weights import effective_size, flatten, normalised
+from distmc.samplers import mixture_fit, triangular
+from distmc.samplers.axis_map import AxisMap
+from distmc.samplers.base import Blend, Cloud, Sampler, Uniform
+from distmc.samplers.mixture import Gaussians, Mixture
+from distmc.samplers.radial import refit_blend
+from distmc.samplers.rotated import Rotated, leading_direction
+from distmc.samplers.triangular import Triangular
+from distmc.statistics.weights import effective_size, flatten, normalised
 from distmc.stored import Array, Stored
 
 UNIFORM, AXES, ROTATED, GAUSSIAN, MIXTURE = "no map", "per-axis map", "rotated map", "gaussian", "gaussian mixture"

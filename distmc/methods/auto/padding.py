@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from distmc.batches.plan import PORTION, Plan
 from distmc.methods.auto.workshop import Workshop
-from distmc.methods.base import PORTION, Plan
 from distmc.stored import Stored
 
 

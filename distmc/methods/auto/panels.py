@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from distmc.methods import queue
 from distmc.problem.domain import Domain
-from distmc.sampling import polynomials, tensor_train
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.tensor_train import ORDER
+from distmc.regions import queue
+from distmc.statistics.scaled import Scaled
 from distmc.stored import Array, Ints, Stored
+from distmc.surrogates import polynomials, tensor_train
+from distmc.surrogates.tensor_train import ORDER
 
 WARPED_ENDS = (0.0, 0.3, 0.5, 0.7, 1.0)
 

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distmc.methods import queue
+from distmc.batches.nodes import BoxNodes
+from distmc.batches.plan import Plan
+from distmc.batches.replicates import Design
 from distmc.methods.auto.builder import Brief, Builder
-from distmc.methods.base import Plan
-from distmc.methods.nodes import BoxNodes
-from distmc.methods.replicates import Design
-from distmc.sampling import patches
-from distmc.sampling.partition import Partition
-from distmc.sampling.samplers import RegionSampler
-from distmc.sampling.scaled import EMPTY, Scaled, factor
-from distmc.sampling.weights import dyadic
+from distmc.regions import queue
+from distmc.regions.partition import Partition
+from distmc.samplers.base import RegionSampler
+from distmc.statistics.scaled import EMPTY, Scaled, factor
+from distmc.statistics.weights import dyadic
 from distmc.stored import Array, Ints
+from distmc.surrogates import patches
 
 MOST_COEFFICIENTS = 2**22
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from distmc.batches.plan import Plan
 from distmc.methods.auto.contest import RATE, Pilot, relative_spread, scale
-from distmc.methods.base import Plan
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Stored
 

@@ -5,6 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from distmc.batches.batch import Batch
+from distmc.batches.plan import Plan, floor_pow2
+from distmc.batches.replicates import Design, Replicas, Samples
+from distmc.batches.solver import Proposal, Regions, Solver
 from distmc.methods.auto import basins, contest, hinting
 from distmc.methods.auto.builder import Brief
 from distmc.methods.auto.contest import Pilot
@@ -14,14 +18,13 @@ from distmc.methods.auto.scores import Scores, reason
 from distmc.methods.auto.training import Training
 from distmc.methods.auto.winner import Winner
 from distmc.methods.auto.workshop import Workshop
-from distmc.methods.base import Batch, Method, Plan, Proposal, Regions, Solver, floor_pow2
-from distmc.methods.replicates import Design, Replicas, Samples
-from distmc.sampling.mixture import Gaussians
-from distmc.sampling.mixture_fit import clustered, points_needed
-from distmc.sampling.posterior import Posterior
-from distmc.sampling.samplers import Cloud, Uniform, normal
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.weights import effective_size, normalised
+from distmc.methods.base import Method
+from distmc.samplers.base import Cloud, Uniform, normal
+from distmc.samplers.mixture import Gaussians
+from distmc.samplers.mixture_fit import clustered, points_needed
+from distmc.statistics.posterior import Posterior
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.weights import effective_size, normalised
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import is_zero
 from distmc.stored import Array

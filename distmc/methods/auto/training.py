@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from distmc.batches.plan import Plan
+from distmc.batches.replicates import Design
 from distmc.methods.auto import workshop
 from distmc.methods.auto.contest import Pilot
 from distmc.methods.auto.maps import AXES, GAUSSIAN, MIXTURE, UNIFORM, Maps
-from distmc.methods.base import Plan
-from distmc.methods.replicates import Design
-from distmc.sampling import mixture_fit
-from distmc.sampling.samplers import Blend, Cloud, Sampler
+from distmc.samplers import mixture_fit
+from distmc.samplers.base import Blend, Cloud, Sampler
 from distmc.stored import Array, Stored
 
 

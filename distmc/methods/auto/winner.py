@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from distmc.batches.plan import Plan
+from distmc.batches.replicates import Design, Replicas, Replicates, Samples, replicates_for
+from distmc.batches.rounds import DISAGREEMENT
+from distmc.batches.solver import Regions
 from distmc.methods.auto.contest import Pilot, relative_spread
-from distmc.methods.base import Plan, Regions
-from distmc.methods.replicates import Design, Replicas, Replicates, Samples, replicates_for
-from distmc.methods.sweeps import DISAGREEMENT
-from distmc.sampling.patches import Patches
-from distmc.sampling.samplers import RegionSampler
-from distmc.sampling.scaled import Scaled, factor
+from distmc.samplers.base import RegionSampler
+from distmc.statistics.scaled import Scaled, factor
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import UNUSABLE
 from distmc.stored import Stored
+from distmc.surrogates.patches import Patches
 
 HASTY = "the search for the integrand's peaks had not ended, so much of the integral may be missing. Raise max_evals"
 

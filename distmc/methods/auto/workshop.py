@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from distmc.batches.plan import Plan
 from distmc.methods.auto.builder import Brief, Builder
 from distmc.methods.auto.crossing import Crosser
 from distmc.methods.auto.patching import Patcher
-from distmc.methods.base import Plan
-from distmc.sampling.weights import effective_size, flatten
+from distmc.statistics.weights import effective_size, flatten
 from distmc.stored import Array, Stored
 
 HIGH_ORDER = {1: 12, 2: 8, 3: 6, 4: 5}  # Nodes along each axis, by dimension.

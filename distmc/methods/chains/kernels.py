@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from distmc.methods.chains.population import Population
-from distmc.sampling import mixture_fit
-from distmc.sampling.mixture import Gaussians
-from distmc.sampling.samplers import pick
-from distmc.sampling.weights import effective_size, log_sum, resample
+from distmc.samplers import mixture_fit
+from distmc.samplers.base import pick
+from distmc.samplers.mixture import Gaussians
+from distmc.statistics.weights import effective_size, log_sum, resample
 from distmc.stored import Array, Ints, Stored
 
 MOST_COMPONENTS = 32

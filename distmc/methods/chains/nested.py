@@ -8,15 +8,17 @@ import numpy as np
 from scipy import special
 
 from distmc import checks
-from distmc.methods.base import Method, Plan, Solver
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Solver
+from distmc.methods.base import Method
 from distmc.methods.chains.kernels import Walk
 from distmc.methods.chains.passes import FEWEST, Pass, first_size
 from distmc.methods.chains.population import Population
 from distmc.methods.chains.series import Passes
 from distmc.problem.integrand import Problem
-from distmc.sampling.mixture_fit import points_needed
-from distmc.sampling.streams import Stream
-from distmc.sampling.weights import effective_size, log_sum, normalised, resample
+from distmc.samplers.mixture_fit import points_needed
+from distmc.sequences.streams import Stream
+from distmc.statistics.weights import effective_size, log_sum, normalised, resample
 from distmc.stored import Array
 
 RANKS = "new live points rank unevenly among the old ones, so the constrained sampler may be biased"

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from distmc.methods.base import Plan
+from distmc.batches.plan import Plan
 from distmc.methods.chains.kernels import Fitter, Tuning, Walk
 from distmc.methods.chains.population import Population, Trials
-from distmc.sampling.mixture import Gaussians
-from distmc.sampling.mixture_fit import points_needed
-from distmc.sampling.posterior import Posterior
-from distmc.sampling.scaled import Scaled
-from distmc.sampling.streams import Stream
-from distmc.sampling.weights import log_sum
+from distmc.samplers.mixture import Gaussians
+from distmc.samplers.mixture_fit import points_needed
+from distmc.sequences.streams import Stream
+from distmc.statistics.posterior import Posterior
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.weights import log_sum
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import ALL_ZERO
 from distmc.stored import Array, Stored

@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from distmc.methods.base import PointBatch
-from distmc.sampling.samplers import Points
-from distmc.sampling.values import Values
-from distmc.sampling.weights import log_sum
+from distmc.batches.batch import PointBatch
+from distmc.samplers.base import Points
+from distmc.statistics.values import Values
+from distmc.statistics.weights import log_sum
 from distmc.stored import Array, Stored
 
 

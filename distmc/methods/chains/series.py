@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from distmc.methods.base import Plan, Solver
+from distmc.batches.plan import Plan
+from distmc.batches.rounds import combine
+from distmc.batches.solver import Solver
 from distmc.methods.chains.passes import FEWEST, Pass
 from distmc.methods.chains.population import Trials
-from distmc.methods.sweeps import combine
-from distmc.sampling.posterior import Posterior
-from distmc.sampling.scaled import Scaled
+from distmc.statistics.posterior import Posterior
+from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
 
 

@@ -7,16 +7,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distmc import checks
-from distmc.methods.base import Method, Plan, Solver
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Solver
+from distmc.methods.base import Method
 from distmc.methods.chains.kernels import Walk
 from distmc.methods.chains.lineage import Lineage
 from distmc.methods.chains.passes import FEWEST, MOST_STEPS, Pass, first_size
 from distmc.methods.chains.population import Population
 from distmc.methods.chains.series import Passes
 from distmc.problem.integrand import Problem
-from distmc.sampling.mixture import Gaussians
-from distmc.sampling.streams import Stream
-from distmc.sampling.weights import effective_size, log_sum, normalised, resample
+from distmc.samplers.mixture import Gaussians
+from distmc.sequences.streams import Stream
+from distmc.statistics.weights import effective_size, log_sum, normalised, resample
 from distmc.stored import Array
 
 # The effective share of the points that a step of an adapted ladder keeps. Fine steps cost no more for the same

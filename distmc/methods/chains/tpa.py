@@ -10,16 +10,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distmc.methods.base import Method, Plan, Solver
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Solver
+from distmc.methods.base import Method
 from distmc.methods.chains.kernels import Walk
 from distmc.methods.chains.passes import FEWEST, Pass, first_size
 from distmc.methods.chains.population import Population, Trials
 from distmc.methods.chains.series import Passes
 from distmc.methods.chains.tempering import Climb
 from distmc.problem.integrand import Problem
-from distmc.sampling.mixture import Gaussians
-from distmc.sampling.streams import Stream
-from distmc.sampling.weights import normalised, resample
+from distmc.samplers.mixture import Gaussians
+from distmc.sequences.streams import Stream
+from distmc.statistics.weights import normalised, resample
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Stored
 

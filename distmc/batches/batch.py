@@ -1,0 +1,88 @@
+"""Descriptions of work, and the replies to them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from distmc.problem.integrand import Problem
+from distmc.samplers.base import Points
+from distmc.statistics.highest import Summit
+from distmc.statistics.values import Values
+from distmc.stored import Array, Stored
+
+
+@dataclass(frozen=True)
+class Reply(Stored):
+    summary: Any
+    n_evals: int
+    n_nonfinite: int = 0
+    brink: Array | float = -np.inf
+    witness: tuple[Array, Array] | None = None
+    summit: Summit | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch(Stored):
+    """A description of work that gives the same summary wherever and whenever it runs."""
+
+    tag: Any = None  # For the method to know its reply by.
+
+    @property
+    def size(self) -> int:
+        """How many evaluations it takes."""
+        raise NotImplementedError
+
+    def split(self, block: int) -> tuple["Batch", "Batch | None"]:
+        """The first batch of a long job, and the rest of it. Timing has no say in this."""
+        return self, None
+
+    def run(self, problem: Problem) -> Reply:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointBatch(Batch):
+    """A batch whose points are known in advance, so that a costly one can be evaluated in slices."""
+
+    adaptive: ClassVar[bool] = True  # Whether its points may have been drawn towards a singularity.
+    forgiving: ClassVar[bool] = False  # Whether values that are not finite go to `reduce`, as zeros and counted.
+
+    def points(self) -> Points:
+        raise NotImplementedError
+
+    def reduce(self, points: Points, values: Values) -> Any:
+        """The summary that the method is told."""
+        raise NotImplementedError
+
+    def run(self, problem: Problem) -> Reply:
+        points = self.points()
+        return self.reply(points, self.evaluate(problem, points.u))
+
+    @classmethod
+    def evaluate(cls, problem: Problem, u: Array) -> Values:
+        values = (replace(problem, zero_nonfinite=True) if cls.forgiving else problem).evaluate(u)
+        return problem.with_brink(u, values) if cls.adaptive else values
+
+    def reply(self, points: Points, values: Values) -> Reply:
+        n_nonfinite = 0 if self.forgiving else values.n_nonfinite
+        summit = Summit.of(points.u, values) if self.adaptive else None
+        return Reply(self.reduce(points, values), self.size, n_nonfinite, values.brink, values.witness, summit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RangeBatch(PointBatch):
+    """The points from `start` to `stop` of some sequence."""
+
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    def cut(self, at: int) -> tuple[Self, Self | None]:
+        return (self, None) if at >= self.stop else (replace(self, stop=at), replace(self, start=at))
+
+    def split(self, block: int) -> tuple[Self, Self | None]:
+        return self.cut(self.start + block)

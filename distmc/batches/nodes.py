@@ -1,0 +1,74 @@
+"""Batches that return their values, for rules and surrogates that place their own points."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from distmc.batches.batch import PointBatch
+from distmc.samplers.base import Points
+from distmc.statistics.values import Values
+from distmc.stored import Array, Ints
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nodes(PointBatch):
+    """Nodes may fall on a singularity that no random point would meet, so that is no error here."""
+
+    forgiving: ClassVar[bool] = True
+
+    def reduce(self, points: Points, values: Values) -> Any:
+        return None if values.n_nonfinite else values.scaled()
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoxNodes(Nodes):
+    """The same pattern of nodes, given as (d, nodes) in the unit box, in each of several boxes."""
+
+    lower: Array
+    width: Array
+    pattern: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.lower) * self.pattern.shape[1]
+
+    def split(self, block: int) -> tuple[Self, Self | None]:
+        boxes = max(block // self.pattern.shape[1], 1)
+        if boxes >= len(self.lower):
+            return self, None
+        head, rest = (
+            replace(self, lower=self.lower[r], width=self.width[r]) for r in (slice(boxes), slice(boxes, None))
+        )
+        return head, rest
+
+    def points(self) -> Points:
+        u = self.lower.T[:, :, None] + self.width.T[:, :, None] * self.pattern[:, None, :]
+        return Points(u.reshape(len(u), -1).T)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Splices(Nodes):
+    """Points that take the axes before `axis` from one anchor, the value `at` there, and the rest from another."""
+
+    anchors: Array
+    left: Ints
+    right: Ints
+    axis: Ints
+    at: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.at)
+
+    def split(self, block: int) -> tuple[Self, Self | None]:
+        return (self, None) if self.size <= block else (self.part(slice(block)), self.part(slice(block, None)))
+
+    def part(self, rows: slice) -> Self:
+        return replace(self, left=self.left[rows], right=self.right[rows], axis=self.axis[rows], at=self.at[rows])
+
+    def points(self) -> Points:
+        columns = self.anchors.T
+        u = np.where(np.arange(len(columns))[:, None] < self.axis, columns[:, self.left], columns[:, self.right])
+        u[self.axis, np.arange(self.size)] = self.at
+        return Points(np.asfortranarray(u.T))

@@ -1,0 +1,205 @@
+"""Independent randomisations of a quasi-random sequence, driven through a frozen sampler."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from distmc.batches.batch import PointBatch
+from distmc.batches.plan import Plan, floor_pow2
+from distmc.samplers.base import Points, Sampler
+from distmc.sequences import quasirandom
+from distmc.sequences.streams import Stream
+from distmc.statistics.moments import Moments, squared, summarise
+from distmc.statistics.scaled import Scaled, factor
+from distmc.statistics.tail import Tail
+from distmc.statistics.values import Values
+from distmc.statistics.weights import log_sum
+from distmc.stopping.estimate import Estimate
+from distmc.stored import Array, Stored
+from distmc.surrogates.polynomials import Surrogate
+
+
+@dataclass(frozen=True)
+class Design(Stored):
+    """How points are made and values are corrected. The mean of the corrected values is always the integral."""
+
+    sampler: Sampler
+    surrogate: Surrogate | None = None
+    sequence: str = "sobol"
+
+
+@dataclass(frozen=True)
+class Samples(Stored):
+    """Points to learn from, with the logarithm of the integrand's size at each."""
+
+    u: Array
+    log_size: Array
+
+    @staticmethod
+    def of(u: Array, values: Values, log_scale: Array | None) -> "Samples":
+        """Outputs are added up, each relative to its own scale."""
+        logs = values.log_sizes()
+        if logs.shape[1] == 1:
+            return Samples(u, logs[:, 0])
+        scale = log_sum(logs) - np.log(len(u)) if log_scale is None else log_scale
+        return Samples(u, log_sum((logs - np.where(scale > -1e300, scale, 0)).T))
+
+    @staticmethod
+    def concatenate(parts: "list[Samples]") -> "Samples":
+        # One layout, however the parts travelled, since it decides how later sums round.
+        u = np.asfortranarray(np.concatenate([part.u for part in parts]))
+        return Samples(u, np.concatenate([part.log_size for part in parts]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replicas(PointBatch):
+    """The points from `start` to `start + n` of `count` replicates, from the `first` on."""
+
+    design: Design
+    stream: Stream
+    first: int
+    count: int
+    start: int
+    n: int
+    blocks: int = 1  # A long job goes on for this many ranges of n,
+    done: int = 0  # less the replicates of the first range that were split off.
+    keep: int = 0  # Return the points of the replicates below this one. Otherwise just the one that stands out most.
+    log_scale: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return (self.count * self.blocks - self.done) * self.n
+
+    def split(self, block: int) -> tuple[Self, Self | None]:
+        if self.n > block:  # Block by block, and within each replicate by replicate.
+            assert self.blocks == 1 and not self.done
+            return replace(self, n=block, blocks=self.n // block).split(block)
+        count = min(block // self.n, self.count - self.done)
+        head = replace(self, first=self.first + self.done, count=count, blocks=1, done=0)
+        if self.done + count < self.count:
+            return head, replace(self, done=self.done + count)
+        if self.blocks > 1:
+            return head, replace(self, start=self.start + self.n, blocks=self.blocks - 1, done=0)
+        return head, None
+
+    def points(self) -> Points:
+        design, replicates = self.design, range(self.first, self.first + self.count)
+        v = quasirandom.draw(design.sequence, self.stream, replicates, design.sampler.inputs, self.start, self.n)
+        return design.sampler.draw(v)
+
+    def reduce(self, points: Points, values: Values) -> tuple[Moments, Tail, Samples]:
+        weighted = values.scaled(points.log_weight)
+        if (surrogate := self.design.surrogate) is not None:
+            guess = Values(-surrogate.evaluate(points.u)).scaled(points.log_weight)
+            weighted = weighted.plus(guess.times(Scaled(np.ones(1), surrogate.integral.exponent)))
+        if self.first < self.keep:
+            samples = Samples.of(points.u, values, self.log_scale)
+        else:
+            row = np.abs(weighted.data[:, 0]).argmax()
+            samples = Samples(
+                points.u[row : row + 1].copy(), Scaled(weighted.data[row, :1], weighted.exponent[:1]).log()
+            )
+        return *summarise(weighted, np.full(self.count, self.n)), samples
+
+
+@dataclass
+class Replicates(Stored):
+    """The running means of the replicates. Each stage extends them all to the next power of two."""
+
+    design: Design
+    stream: Stream
+    moments: Moments
+    tail: Tail
+    n: int = 0  # Points asked of each replicate.
+    stages: int = 0  # Those pending.
+    last: Estimate | None = None
+
+    @staticmethod
+    def of(design: Design, stream: Stream, count: int, outputs: int) -> "Replicates":
+        return Replicates(design, stream, Moments.empty(count, outputs), Tail.empty(outputs))
+
+    @property
+    def count(self) -> int:
+        return len(self.moments.count)
+
+    def extend(self, plan: Plan, n: int, tag: object = None, keep: int = 0, log_scale: Array | None = None) -> None:
+        """Ask for `n` points of each replicate: any power of two at first, and then as many as there are."""
+        whole = Replicas(
+            design=self.design,
+            stream=self.stream,
+            first=0,
+            count=self.count,
+            start=self.n,
+            n=n,
+            tag=tag,
+            keep=keep,
+            log_scale=log_scale,
+        )
+        plan.add(whole)
+        self.n += n
+        self.stages += 1
+
+    def run_on(self, plan: Plan, first: int, widen: bool = True) -> None:
+        """Keep two stages pending while the budget lasts, so that workers never wait for the verdict on one."""
+        while self.stages < 2 and self.n < 2**47:
+            n = self.n or min(floor_pow2(first), floor_pow2(plan.remaining // self.count))
+            if n * self.count > plan.remaining:
+                break
+            self.extend(plan, n)
+        # What cannot pay for a doubling buys replicates.
+        if not self.stages and 0 < self.n <= plan.remaining and widen:
+            more = plan.remaining // self.n
+            plan.add(Replicas(design=self.design, stream=self.stream, first=self.count, count=more, start=0, n=self.n))
+            grown = Moments.empty(self.count + more, plan.outputs)
+            grown.absorb(self.moments)
+            self.moments, self.stages = grown, 1
+
+    def tell(self, batch: Replicas, moments: Moments, tail: Tail) -> Estimate | None:
+        """Take a batch. Returns an estimate at the end of a stage."""
+        self.moments.absorb(moments, batch.first)
+        self.tail = self.tail.merge(tail)
+        if self.tail.count < self.count * self.n >> self.stages - 1:
+            return None
+        self.stages -= 1
+        self.last = self._estimate()
+        return self.last
+
+    def _estimate(self) -> Estimate:
+        means, exponent = self.moments.mean, self.moments.exponent
+        value = means[0] + (means - means[0]).mean(axis=0)
+        error = np.sqrt(squared(means - value).sum(axis=0) / (self.count - 1) / self.count)
+        tail = self.tail.times(1 / self.tail.count)
+        # Replicates of a step agree exactly, though each may be off by a point. Nor can rounding be averaged away.
+        error = np.maximum(error, 2.0**-50 * self.deviation())
+        # Under a heavy tail the usual sample is too small, and its spread too, by about its largest term.
+        # A surrogate's errors sit in small places, which makes that worse.
+        terms = (
+            np.clip(tail.index() - 0.5, 0, 1) * 2
+            if self.design.surrogate is None
+            else np.clip(6 * tail.index() - 2.5, 0, 6)
+        )
+        error = np.hypot(error, terms * tail.top.at(exponent)[0])
+        bias: Array | float = np.where(_tied(means), tail.top.at(exponent)[0], 0.0)
+        if (surrogate := self.design.surrogate) is not None:
+            total = Scaled(value, exponent).plus(surrogate.integral)
+            shrink, unseen = factor(exponent, total.exponent), Scaled(surrogate.bias, surrogate.integral.exponent)
+            value, error, exponent = total.data, error * shrink, total.exponent
+            bias = bias * shrink + unseen.at(exponent) + 1e-13 * np.abs(value)
+        if self.last is not None:  # Few replicates often agree by luck, but no doubling gains more than this.
+            error = np.maximum(error, Scaled(self.last.standard_error, self.last.exponent).at(exponent) / 3)
+        return Estimate(value, error, exponent, self.count - 1, tail=tail, bias=bias)
+
+    def deviation(self) -> Array:
+        """The standard deviation of one corrected value, in the units of the moments."""
+        means = self.moments.mean
+        return np.sqrt(self.moments.variance.mean(axis=0) + squared(means - means[0]).mean(axis=0))
+
+
+def _tied(means: Array) -> Array:
+    return (means == means[0]).all(axis=0)
+
+
+def replicates_for(budget: int, least: int) -> int:
+    """From `least` to twice as many, so that a power of two of points in each nearly fills the budget."""
+    return budget // floor_pow2(budget // least)

@@ -1,0 +1,56 @@
+"""The contract between a method's state and the loop that runs it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from distmc.batches.plan import Plan
+from distmc.samplers.base import Sampler
+from distmc.statistics.posterior import Posterior
+from distmc.statistics.scaled import Scaled
+from distmc.stopping.estimate import Estimate
+from distmc.stored import Array, Ints, Stored
+
+
+@dataclass(frozen=True)
+class Regions(Stored):
+    """Boxes in the unit cube, and each one's part of the integral as (regions, outputs)."""
+
+    lower: Array
+    width: Array
+    value: Scaled
+    standard_error: Scaled
+    n_evals: Ints
+
+
+class Proposal(NamedTuple):
+    """A sampler whose weights never exceed `bound`, and a guess at the weighted values' root mean square."""
+
+    sampler: Sampler
+    bound: float
+    rms: Scaled
+
+
+class Solver(Stored):
+    """A method's state. `ask` is called at the start and after every `tell`, and replies come in the order asked."""
+
+    def ask(self, plan: Plan) -> None:
+        """Add batches to the plan, within its remaining budget. The run ends when nothing is pending."""
+        raise NotImplementedError
+
+    def tell(self, plan: Plan, batch: Any, summary: Any) -> Estimate | None:
+        """Take a batch's summary. An estimate that is returned goes to the stopping rule and the history."""
+        raise NotImplementedError
+
+    def regions(self) -> Regions | None:
+        return None
+
+    def details(self) -> dict[str, Any]:
+        """Facts for the result, as JSON."""
+        return {}
+
+    def posterior(self) -> Posterior | None:
+        return None
+
+    def proposals(self, plan: Plan) -> list[Proposal]:
+        """Samplers, learned so far, that could feed a proved rule."""
+        return []

@@ -1,0 +1,1 @@
+"""All that knows Ray. Importing this package does not import Ray."""

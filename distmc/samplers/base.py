@@ -1,0 +1,147 @@
+"""Samplers: maps from uniform numbers to weighted points of the unit cube."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from distmc.statistics.weights import log_sum
+from distmc.stored import Array, Stored
+
+
+class Points(NamedTuple):
+    """Points of shape (n, d), and minus the logarithm of their density unless that is 0. A void draw has -inf."""
+
+    u: Array
+    log_weight: Array | None = None
+
+
+class Cloud:
+    """Points at which several densities are wanted."""
+
+    def __init__(self, u: Array) -> None:
+        self.u = u
+
+    @cached_property
+    def z(self) -> Array:
+        """Their normal quantiles, as (d, n)."""
+        return normal(self.u.T)
+
+
+def normal(u: Array) -> Array:
+    return special.ndtri(np.clip(u, 1e-300, 1 - 2.0**-53))
+
+
+def pick(probability: Array, v: Array) -> Array:
+    """Which of several choices each uniform number stands for."""
+    return np.searchsorted(np.cumsum(probability)[:-1], v, side="right")
+
+
+class Sampler(Stored):
+    @property
+    def inputs(self) -> int:
+        """How many uniform numbers make one point."""
+        raise NotImplementedError
+
+    def draw(self, v: Array) -> Points:
+        """Map uniform numbers of shape (n, inputs) to points."""
+        raise NotImplementedError
+
+    def log_density(self, cloud: Cloud) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Uniform(Sampler):
+    dim: int
+
+    @property
+    def inputs(self) -> int:
+        return self.dim
+
+    def draw(self, v: Array) -> Points:
+        return Points(v)
+
+    def log_density(self, cloud: Cloud) -> Array:
+        return np.zeros(len(cloud.u))
+
+
+@dataclass(frozen=True)
+class Periodic(Uniform):
+    """A change of variable after which the integrand joins up across opposite faces, as lattices need."""
+
+    smooth: bool = False
+
+    def draw(self, v: Array) -> Points:
+        if not self.smooth:
+            return Points(1 - np.abs(2 * v - 1))
+        return Points(v**3 * (10 - 15 * v + 6 * v * v), np.log(30 * (v * (1 - v)) ** 2).sum(axis=1))
+
+
+@dataclass(frozen=True)
+class Blend(Sampler):
+    """Draws from one of several samplers, and weighs by the density of them all."""
+
+    parts: tuple[Sampler, ...]
+    probability: Array
+
+    @property
+    def inputs(self) -> int:
+        return 1 + max(part.inputs for part in self.parts)
+
+    def draw(self, v: Array) -> Points:
+        which = pick(self.probability, v[:, 0])
+        rows = [np.flatnonzero(which == k) for k in range(len(self.parts))]
+        drawn = [part.draw(v.T[1 : 1 + part.inputs, r].T) for part, r in zip(self.parts, rows, strict=True)]
+        u, void = np.empty((len(v), drawn[0].u.shape[1]), order="F"), np.zeros(len(v), bool)
+        for r, points in zip(rows, drawn, strict=True):
+            u[r], void[r] = points.u, points.log_weight is not None and points.log_weight == -np.inf
+        return Points(u, np.where(void, -np.inf, -self.log_density(Cloud(u))))
+
+    def log_density(self, cloud: Cloud) -> Array:
+        return log_sum(np.array([part.log_density(cloud) for part in self.parts]) + np.log(self.probability)[:, None])
+
+
+@dataclass(frozen=True)
+class RegionSampler(Sampler):
+    """Picks one of the boxes that tile the cube, then a uniform point in it."""
+
+    lower: Array
+    width: Array
+    probability: Array
+
+    @property
+    def inputs(self) -> int:
+        return self.lower.shape[1] + 1
+
+    def draw(self, v: Array) -> Points:
+        region = pick(self.probability, v[:, 0])
+        u = (self.lower.T[:, region] + self.width.T[:, region] * v.T[1:]).T
+        return Points(u, (np.log(self.width).sum(axis=1) - np.log(self.probability))[region])
+
+
+@dataclass(frozen=True)
+class Bins(Uniform):
+    """Picks one of the equal bins of an axis, then a uniform point in it."""
+
+    axis: int
+    probability: Array
+
+    @staticmethod
+    def fit(dim: int, axis: int, bins: int, u: Array, sizes: Array) -> "Bins":
+        which = (u[:, axis] * bins).astype(np.int64).clip(max=bins - 1)
+        counts = np.bincount(which, minlength=bins)
+        means = np.where(counts, np.bincount(which, sizes, bins) / np.maximum(counts, 1), sizes.mean())
+        means = np.maximum(means, 0.02 * means.mean() + 1e-300)  # A bin may look empty by luck.
+        return Bins(dim, axis, means / means.sum())
+
+    def weights(self, u: Array) -> Array:
+        bins = len(self.probability)
+        return 1 / (bins * self.probability[(u[:, self.axis] * bins).astype(np.int64).clip(max=bins - 1)])
+
+    def draw(self, v: Array) -> Points:
+        u, edges = v.copy(order="F"), np.concatenate([[0], np.cumsum(self.probability)])
+        u[:, self.axis] = np.interp(v[:, self.axis], edges, np.linspace(0, 1, len(edges)))
+        return Points(u, np.log(self.weights(u)))

@@ -1,1 +1,0 @@
-"""Point streams, learned maps, and moments that merge."""

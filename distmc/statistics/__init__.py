@@ -1,0 +1,1 @@
+"""Numbers at any scale, and summaries of them that merge."""

@@ -1,0 +1,61 @@
+"""What a call of the integrand gave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from distmc.statistics.scaled import Scaled
+from distmc.stored import Array, Stored
+
+
+@dataclass(frozen=True)
+class Values(Stored):
+    """Checked values of shape (n, m), or their logarithms, with the Jacobian of the map from the unit cube."""
+
+    raw: Array
+    log: bool = False
+    log_jacobian: Array | None = None
+    n_nonfinite: int = 0
+    brink: Array | float = -np.inf  # ln of the integral that some point shows to lie within rounding of a face.
+    witness: tuple[Array, Array] | None = None  # Two of the points and their values, for a checkpoint.
+
+    @staticmethod
+    def concatenate(parts: Sequence["Values"]) -> "Values":
+        jacobians = [part.log_jacobian for part in parts if part.log_jacobian is not None]
+        return Values(
+            np.concatenate([part.raw for part in parts]),
+            parts[0].log,
+            np.concatenate(jacobians) if jacobians else None,
+            sum(part.n_nonfinite for part in parts),
+            reduce(np.maximum, (part.brink for part in parts)),
+        )
+
+    def log_sizes(self) -> Array:
+        """The logarithms of the magnitudes on the unit cube, which never underflow."""
+        with np.errstate(divide="ignore"):
+            logs = self.raw.real if self.log else np.log(np.abs(self.raw))
+        return logs if self.log_jacobian is None else logs + self.log_jacobian[:, None]
+
+    def signs(self) -> Array:
+        if not self.log:
+            return np.sign(self.raw)
+        return np.exp(1j * self.raw.imag) if np.iscomplexobj(self.raw) else np.ones_like(self.raw)
+
+    def scaled(self, log_weight: Array | None = None) -> Scaled:
+        """The integrand on the unit cube, times a weight for each point."""
+        if self.log_jacobian is not None:
+            log_weight = self.log_jacobian if log_weight is None else log_weight + self.log_jacobian
+        if log_weight is None:
+            return Scaled.exp(self.raw) if self.log else Scaled.of(self.raw)
+        log_weight = log_weight[:, None]
+        if self.log:
+            return Scaled.exp(self.raw + log_weight)
+        if np.abs(log_weight).max() < 200:
+            values = Scaled.of(self.raw)
+            product = Scaled.of(values.data * np.exp(log_weight))
+            return product.times(Scaled(np.ones(1), np.maximum(values.exponent, -2000)))
+        with np.errstate(divide="ignore"):
+            sizes = Scaled.exp(np.log(np.abs(self.raw)) + log_weight)
+        return Scaled(sizes.data * np.sign(self.raw), sizes.exponent)

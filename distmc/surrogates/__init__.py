@@ -1,0 +1,1 @@
+"""Functions near the integrand whose integrals are known."""

@@ -1,0 +1,75 @@
+"""A surrogate made of one tensor-product polynomial on each box of a partition."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distmc.regions.partition import Partition
+from distmc.statistics.scaled import Scaled
+from distmc.stored import Array, Ints
+from distmc.surrogates import polynomials
+from distmc.surrogates.polynomials import Surrogate
+
+
+def grid(order: int, dim: int) -> Array:
+    """The nodes of the unit box, as (dim, order**dim)."""
+    return np.array(np.meshgrid(*(polynomials.nodes(order, axis) for axis in range(dim)), indexing="ij")).reshape(
+        dim, -1
+    )
+
+
+def tame(values: Array) -> Array:
+    """Cut down a box's one value that dwarfs the rest. A node beside a singular corner would warp the whole fit."""
+    sizes = np.abs(values)
+    most = 8 * np.partition(sizes, -2, axis=1)[:, -2:-1]
+    return values * np.where((sizes > most) & (most > 0), most / np.maximum(sizes, 1e-300), 1)
+
+
+def fit(values: Array, order: int, dim: int) -> Array:
+    """Coefficients from values at the nodes. Both have shape (boxes, order**dim, outputs)."""
+    boxes, _, outputs = values.shape
+    for axis in range(dim):
+        values = polynomials.analysis(order, axis) @ values.reshape(boxes * order**axis, order, -1)
+    return values.reshape(boxes, -1, outputs)
+
+
+def roughness(coefficients: Array, order: int, dim: int) -> Array:
+    """How large the highest coefficients along each axis are, as (boxes, dim, outputs): a guess at the error."""
+    boxes, _, outputs = coefficients.shape
+    squares = np.abs(coefficients) ** 2 / np.prod(2 * np.indices((order,) * dim) + 1, axis=0).reshape(-1, 1)
+    if order == 2:  # A slope is no error, unless it is steep beside the mean, as across a jump.
+        slopes = np.stack(
+            [np.sqrt(squares.reshape(boxes, 2**a, 2, -1, outputs)[:, :, 1].sum(axis=(1, 2))) for a in range(dim)],
+            axis=1,
+        )
+        steep = slopes.max(axis=1, keepdims=True)
+        return slopes * steep / np.maximum(steep + 0.3 * np.abs(coefficients[:, :1]), 1e-300)
+    tops = []
+    for axis in range(dim):
+        by_degree = squares.reshape(boxes, order**axis, order, -1, outputs)[:, :, -2:].sum(axis=(1, 3))
+        tops.append(by_degree[:, 1] + 0.05 * by_degree[:, 0])  # Symmetry may zero one degree, but not two.
+    return np.sqrt(np.stack(tops, axis=1))
+
+
+@dataclass(frozen=True)
+class Patches(Surrogate):
+    partition: Partition
+    row: Ints  # Each leaf's row of the coefficients.
+    coefficients: Array
+    order: int
+    integral: Scaled
+    bias: Array
+
+    def evaluate(self, u: Array) -> Array:
+        leaf = self.partition.descend(u, np.zeros(len(u), np.int64))
+        local = (u - self.partition.lower[leaf]) / self.partition.width[leaf]
+        out = np.empty((len(u), self.coefficients.shape[2]), self.coefficients.dtype)
+        step = max(2**17 // self.coefficients[0].size, 16)
+        bases = [polynomials.basis(t, self.order).T for t in local.T]
+        for start in range(0, len(u), step):
+            rows = slice(start, start + step)
+            values = self.coefficients[self.row[leaf[rows]]]
+            for basis in bases:
+                values = np.einsum("nk,nkr->nr", basis[rows], values.reshape(len(values), self.order, -1))
+            out[rows] = values
+        return out
