@@ -14,7 +14,7 @@ from distmc.options import Options, ProgressOption, Seed
 from distmc.problem.distributions import Distributions
 from distmc.problem.domain import MAX_DIM, Domain
 from distmc.problem.integrand import Problem
-from distmc.problem.nested_sets import Family
+from distmc.problem.nested_sets import NestedSets
 from distmc.problem.prior import Prior
 from distmc.problem.sampler import SamplerProblem, Seeds
 from distmc.results.result import Result
@@ -128,5 +128,5 @@ def tpa(
     method = ExactTpa(
         log_core_measure=math.log(checks.number("core_measure", core_measure, 5e-324)), has_core=bool(core)
     )
-    problem = SamplerProblem(Family(shrink, float(outer), float(inner), core), Seeds(), name="shrink")
+    problem = SamplerProblem(NestedSets(shrink, float(outer), float(inner), core), Seeds(), name="shrink")
     return solve(Job.of(problem, method, options), progress)

@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Real
 from typing import Any
 
@@ -44,6 +44,15 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise InputError(f"{name} must be a function, not {type(value).__name__}")
+
+
+def succeeds(call: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether a call that is only a guess at what the user meant raises nothing."""
+    try:
+        call(*arguments)
+    except Exception:
+        return False
+    return True
 
 
 def takes(value: Any, n_arguments: int, usage: str) -> None:

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -54,6 +55,14 @@ def test_an_expectation_that_does_not_exist_never_converges():
         (lambda: distmc.expect(lambda x: x > 4, stats.norm(), proposal=stats.expon(4.5)), "never reaches"),
         (lambda: distmc.expect(lambda x: x > 4, stats.norm(), proposal=stats.uniform(4, 0.3)), "never reaches"),
         (lambda: distmc.mean(lambda rng, n: np.random.default_rng(0).random(n)), "did not use rng"),
+        (lambda: distmc.mean(lambda rng, n: np.random.default_rng(0).random(n) < 0.01), "did not use rng"),
+        (lambda: distmc.mean(partial(lambda rng, n, s: np.random.default_rng(s).random(n), s=0)), "did not use rng"),
+        (
+            lambda: distmc.mean(
+                lambda rng, n: np.random.default_rng(0).random(n), variance_reduction=[distmc.Antithetic()]
+            ),
+            "did not use rng",
+        ),
         (lambda: distmc.mean(lambda rng, n: rng.random(n) + rng.random(), rng=0), "not independent"),
         (lambda: distmc.mean(lambda rng, n: np.full(n, rng.random()), value_range=(0, 1), rng=0), "not independent"),
         (lambda: distmc.tpa(lambda rng, side: side * rng.random() ** 0.01, 1, 0.5, rng=0), "on its own"),

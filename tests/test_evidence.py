@@ -6,10 +6,10 @@ from scipy import special, stats
 from support import FALSE_ALARM, assert_holds, assert_rate_at_most, bits, example
 
 import distmc
-from distmc.methods.chains.lineage import Lineage
+from distmc.methods.chains.genealogy import Genealogy
 from distmc.methods.chains.tempering import best_ratio, cost
 from distmc.methods.table import EVIDENCE_METHODS
-from distmc.problem.nested_sets import Family
+from distmc.problem.nested_sets import NestedSets
 
 
 @pytest.fixture(params=list(EVIDENCE_METHODS))
@@ -161,10 +161,10 @@ def test_the_geometric_ladder_and_the_floor(method):
 
 
 def test_an_error_that_a_family_carries_through_the_rungs_adds_up():
-    lineage, terms = Lineage(), np.array([1.4, 0.6, 1.0, 1.0])
+    genealogy, terms = Genealogy(), np.array([1.4, 0.6, 1.0, 1.0])
     for _ in range(5):
-        lineage.branch(terms, [np.arange(2)] * 2, [2, 2])
-    assert lineage.variance == pytest.approx(2 * (5 * 0.4 / 4) ** 2)
+        genealogy.branch(terms, [np.arange(2)] * 2, [2, 2])
+    assert genealogy.variance == pytest.approx(2 * (5 * 0.4 / 4) ** 2)
 
 
 @pytest.mark.slow
@@ -177,7 +177,7 @@ def test_tempering_allows_for_chains_stuck_in_the_corners_of_the_prior(seed):
 
 def test_tpa_counts_are_poisson(rng):
     huber = example("huber")
-    counts = Family(huber.shrink, math.inf, 0.05, None)(rng, 20_000)
+    counts = NestedSets(huber.shrink, math.inf, 0.05, None)(rng, 20_000)
     law = stats.poisson(-math.log(special.gammainc(0.4, 0.05**2.5 / 2)))
     expected = np.append(law.pmf(np.arange(10)), law.sf(9)) * len(counts)
     assert stats.chisquare(np.bincount(np.minimum(counts, 10).astype(int)), expected).pvalue > FALSE_ALARM

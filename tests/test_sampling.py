@@ -9,7 +9,7 @@ from support import SIGMAS
 
 from distmc.regions import cubature_rules
 from distmc.samplers.axis_map import AxisMap
-from distmc.samplers.base import Blend, Cloud, Periodic, Uniform
+from distmc.samplers.base import Blend, Periodic, PointSet, Uniform
 from distmc.samplers.mixture import Gaussians, Mixture
 from distmc.samplers.radial import Radial
 from distmc.samplers.rotated import Rotated
@@ -57,7 +57,7 @@ def trained():
 def test_a_sampler_weighs_by_its_true_density(name, sampler, rng):
     u, log_weight = sampler.draw(rng.random((200_000, sampler.inputs)))
     if name != "smooth":
-        assert sampler.log_density(Cloud(u[:500])) == pytest.approx(-log_weight[:500], abs=1e-6)
+        assert sampler.log_density(PointSet(u[:500])) == pytest.approx(-log_weight[:500], abs=1e-6)
     values = np.exp(log_weight) * (6 * u * (1 - u)).prod(axis=1) * (2 * u[:, 0])
     assert abs(values.mean() - 1) < SIGMAS * stats.sem(values) < 0.05
 

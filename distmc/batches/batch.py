@@ -7,7 +7,7 @@ import numpy as np
 
 from distmc.problem.integrand import Problem
 from distmc.samplers.base import Points
-from distmc.statistics.highest import Summit
+from distmc.statistics.highest import HighestPoint
 from distmc.statistics.values import Values
 from distmc.stored import Array, Stored
 
@@ -17,9 +17,9 @@ class Reply(Stored):
     summary: Any
     n_evals: int
     n_nonfinite: int = 0
-    brink: Array | float = -np.inf
-    witness: tuple[Array, Array] | None = None
-    summit: Summit | None = None
+    log_boundary_mass: Array | float = -np.inf
+    known_values: tuple[Array, Array] | None = None
+    highest: HighestPoint | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,12 +62,19 @@ class PointBatch(Batch):
     @classmethod
     def evaluate(cls, problem: Problem, u: Array) -> Values:
         values = (replace(problem, zero_nonfinite=True) if cls.forgiving else problem).evaluate(u)
-        return problem.with_brink(u, values) if cls.adaptive else values
+        return problem.with_boundary_mass(u, values) if cls.adaptive else values
 
     def reply(self, points: Points, values: Values) -> Reply:
         n_nonfinite = 0 if self.forgiving else values.n_nonfinite
-        summit = Summit.of(points.u, values) if self.adaptive else None
-        return Reply(self.reduce(points, values), self.size, n_nonfinite, values.brink, values.witness, summit)
+        highest = HighestPoint.of(points.u, values) if self.adaptive else None
+        return Reply(
+            self.reduce(points, values),
+            self.size,
+            n_nonfinite,
+            values.log_boundary_mass,
+            values.known_values,
+            highest,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

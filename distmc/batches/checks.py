@@ -22,8 +22,8 @@ class Probe(Batch):
     def run(self, problem: Problem) -> Reply:
         if not isinstance(problem, SamplerProblem):
             return Reply(*probe.probe(problem))
-        signature, n_evals, witness = problem.probe()
-        return Reply(signature, n_evals, witness=witness)
+        signature, n_evals, known_values = problem.probe()
+        return Reply(signature, n_evals, known_values=known_values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ class PoleCheck(Batch):
         lenient, rays = replace(problem, zero_nonfinite=True, value_range=None), self.rays
         try:
             with np.errstate(all="ignore"):
-                logs = lenient.evaluate(rays.u.reshape(self.size, -1)).log_sizes()[:, rays.output]
+                logs = lenient.evaluate(rays.u.reshape(self.size, -1)).log_sizes[:, rays.output]
         except (ArithmeticError, ValueError):
             return Reply(False, self.size)
         return Reply(rays.diverge(logs.reshape(len(rays.u), -1)), self.size)

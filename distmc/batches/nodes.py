@@ -48,7 +48,7 @@ class BoxNodes(Nodes):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Splices(Nodes):
+class SplicedPoints(Nodes):
     """Points that take the axes before `axis` from one anchor, the value `at` there, and the rest from another."""
 
     anchors: Array

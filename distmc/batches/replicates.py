@@ -39,7 +39,7 @@ class Samples(Stored):
     @staticmethod
     def of(u: Array, values: Values, log_scale: Array | None) -> "Samples":
         """Outputs are added up, each relative to its own scale."""
-        logs = values.log_sizes()
+        logs = values.log_sizes
         if logs.shape[1] == 1:
             return Samples(u, logs[:, 0])
         scale = log_sum(logs) - np.log(len(u)) if log_scale is None else log_scale
@@ -53,7 +53,7 @@ class Samples(Stored):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Replicas(PointBatch):
+class ReplicateBatch(PointBatch):
     """The points from `start` to `start + n` of `count` replicates, from the `first` on."""
 
     design: Design
@@ -64,7 +64,7 @@ class Replicas(PointBatch):
     n: int
     blocks: int = 1  # A long job goes on for this many ranges of n,
     done: int = 0  # less the replicates of the first range that were split off.
-    keep: int = 0  # Return the points of the replicates below this one. Otherwise just the one that stands out most.
+    keep: int = 0  # Replicates below this index return all their points; the others, the point with the largest term.
     log_scale: Array | None = None
 
     @property
@@ -125,7 +125,7 @@ class Replicates(Stored):
 
     def extend(self, plan: Plan, n: int, tag: object = None, keep: int = 0, log_scale: Array | None = None) -> None:
         """Ask for `n` points of each replicate: any power of two at first, and then as many as there are."""
-        whole = Replicas(
+        whole = ReplicateBatch(
             design=self.design,
             stream=self.stream,
             first=0,
@@ -150,12 +150,14 @@ class Replicates(Stored):
         # What cannot pay for a doubling buys replicates.
         if not self.stages and 0 < self.n <= plan.remaining and widen:
             more = plan.remaining // self.n
-            plan.add(Replicas(design=self.design, stream=self.stream, first=self.count, count=more, start=0, n=self.n))
+            plan.add(
+                ReplicateBatch(design=self.design, stream=self.stream, first=self.count, count=more, start=0, n=self.n)
+            )
             grown = Moments.empty(self.count + more, plan.outputs)
             grown.absorb(self.moments)
             self.moments, self.stages = grown, 1
 
-    def tell(self, batch: Replicas, moments: Moments, tail: Tail) -> Estimate | None:
+    def tell(self, batch: ReplicateBatch, moments: Moments, tail: Tail) -> Estimate | None:
         """Take a batch. Returns an estimate at the end of a stage."""
         self.moments.absorb(moments, batch.first)
         self.tail = self.tail.merge(tail)

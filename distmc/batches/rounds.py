@@ -1,34 +1,36 @@
-"""Sweeps: fresh uniform points in every region of a partition, and how several sweeps make one estimate."""
+"""A round of stratified sampling: n fresh uniform points in each region, of volume V.
 
-from collections.abc import Sequence
+Its estimate is Σ V mean(f), with variance Σ V² var(f) / n.
+"""
+
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from distmc.batches.batch import PointBatch
 from distmc.batches.solver import Regions
 from distmc.samplers.base import Points
 from distmc.sequences.streams import Stream
-from distmc.statistics.moments import Moments, squared, summarise
-from distmc.statistics.scaled import Scaled, factor
+from distmc.statistics.moments import Moments, summarise
+from distmc.statistics.scaled import Scaled
 from distmc.statistics.tail import Tail
 from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
+from distmc.stopping.pooling import add_variances
 from distmc.stored import Array, Ints, Stored
 
 
 @dataclass(frozen=True, kw_only=True)
 class RegionDraws(PointBatch):
-    """`counts[i]` uniform points in each of some consecutive regions of a sweep."""
+    """`counts[i]` uniform points in each of some consecutive regions of a round."""
 
     stream: Stream
     first: int
     lower: Array
     width: Array
     counts: Ints
-    share: Array  # The weight of one point of each region in the sweep's sum.
+    share: Array  # The weight of one point of each region in the round's sum.
     keep: bool  # Return the points and their values too.
 
     @property
@@ -68,7 +70,7 @@ class RegionDraws(PointBatch):
 
 
 @dataclass
-class Sweep(Stored):
+class StratifiedRound(Stored):
     """One unbiased stratified estimate. Its regions and counts are fixed before any of its points is drawn."""
 
     lower: Array
@@ -79,11 +81,11 @@ class Sweep(Stored):
     caution: float  # A factor on the estimated variance.
 
     @staticmethod
-    def over(lower: Array, width: Array, counts: Ints, outputs: int, caution: float = 1.0) -> "Sweep":
-        return Sweep(lower, width, counts, Moments.empty(len(counts), outputs), Tail.empty(outputs), caution)
+    def over(lower: Array, width: Array, counts: Ints, outputs: int, caution: float = 1.0) -> "StratifiedRound":
+        return StratifiedRound(lower, width, counts, Moments.empty(len(counts), outputs), Tail.empty(outputs), caution)
 
     def draws(self, stream: Stream, counts: Ints, keep: bool, tag: Any = None) -> RegionDraws:
-        """All the points of the sweep, or some of them."""
+        """All the points of the round, or some of them."""
         lower, width, share = self.lower, self.width, self.width.prod(axis=1) / self.counts
         return RegionDraws(
             stream=stream.child(0), first=0, lower=lower, width=width, counts=counts, share=share, keep=keep, tag=tag
@@ -101,40 +103,5 @@ class Sweep(Stored):
 
     def estimate(self) -> Estimate:
         regions = self.regions()
-        variance, dof = _add_variances(self.caution * regions.standard_error.data**2, self.counts - 1)
+        variance, dof = add_variances(self.caution * regions.standard_error.data**2, self.counts - 1)
         return Estimate(regions.value.data.sum(axis=0), np.sqrt(variance), self.moments.exponent, dof, tail=self.tail)
-
-
-def _add_variances(variances: Array, dof: Array) -> tuple[Array, float]:
-    """The sum over the first axis, and its least degrees of freedom by Welch and Satterthwaite."""
-    total = variances.sum(axis=0)
-    shares = variances / np.where(total > 0, total, 1)
-    return total, 1 / max(float((shares**2 / dof[:, None]).sum(axis=0).max()), 1 / float(dof.sum()))
-
-
-def combine(estimates: Sequence[Estimate], weights: Array) -> Estimate:
-    """A weighted mean of estimates with uncorrelated errors. The weights must not depend on the values."""
-    weights = weights / weights.sum()
-    exponent = np.max([e.exponent for e in estimates], axis=0)
-    values = np.array([e.value * factor(e.exponent, exponent) for e in estimates])
-    variances = np.array([e.standard_error * factor(e.exponent, exponent) for e in estimates]) ** 2
-    value = values[-1] + weights @ (values - values[-1])
-    variance, dof = _add_variances(weights[:, None] ** 2 * variances, np.array([e.dof for e in estimates]))
-    tail = Tail.empty(len(value))
-    for estimate, weight in zip(estimates, weights, strict=True):
-        tail = tail if estimate.tail is None else tail.merge(estimate.tail.times(weight))
-    # Each stage's distance from the mean, over the spread that it should have.
-    expected = (1 - 2 * weights[:, None]) * variances + variance + 1e-26 * squared(value) + 1e-300
-    limit = special.stdtrit(min(e.dof for e in estimates), 1e-6 / values.size)
-    doubts: tuple[str, ...] = ()
-    if (squared(values - value) > limit**2 * expected).any():
-        variance = np.maximum(variance, weights @ squared(values - value))
-        doubts = (DISAGREEMENT,)
-    combined = Estimate(value, np.sqrt(variance), exponent, dof, doubts=doubts)
-    return replace(combined, tail=tail).allowing_skew() if tail.count else combined
-
-
-DISAGREEMENT = (
-    "stages of the run disagree by more than their errors, so some missed a part of the integrand that others found. "
-    "Raise max_evals"
-)

@@ -1,4 +1,8 @@
-"""Stratified sampling in rounds, on a partition that may be refined between them."""
+"""Stratified sampling in rounds, on a partition that may be refined between them.
+
+Each round gives a region points in proportion to its volume times the standard deviation of f in it (Neyman's
+allocation), as earlier rounds measured that.
+"""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -7,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from distmc.batches.plan import Plan
-from distmc.batches.rounds import RegionDraws, Sweep, combine
+from distmc.batches.rounds import RegionDraws, StratifiedRound
 from distmc.batches.solver import Proposal, Regions, Solver
 from distmc.regions.partition import Partition
-from distmc.regions.splitting import allot, blend, group_moments
+from distmc.regions.splitting import allocate, group_moments, scalarise
 from distmc.samplers.base import RegionSampler, Uniform
 from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
+from distmc.stopping.pooling import pool
 from distmc.stored import Array, Ints, Stored
 
 FIRST_ROUND = 1024
@@ -24,7 +29,7 @@ ROUNDS_USED = 5  # Earlier rounds hold under a tenth of the points, and are the 
 
 
 @dataclass(frozen=True)
-class Pool(Stored):
+class RecentSamples(Stored):
     """Recent samples, which steer later rounds. Within any one leaf they are uniform."""
 
     u: Array
@@ -33,8 +38,8 @@ class Pool(Stored):
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What the pool says of each node of the partition."""
+class RegionStatistics:
+    """What the recent samples say of each node of the partition."""
 
     count: Array
     mean: Array
@@ -42,7 +47,7 @@ class Evidence:
     error: Array  # Volume times standard deviation: the queue's key, and the best share of points. 0 if not a leaf.
 
 
-def weigh(partition: Partition, y: Array, node: Ints) -> Evidence:
+def region_statistics(partition: Partition, y: Array, node: Ints) -> RegionStatistics:
     count, mean, variance = group_moments(y, node, len(partition.child))
     # A region may look quiet by luck, so count in some points that vary as its parent does: more of them where the
     # values are so skewed that a sample's variance says little.
@@ -55,41 +60,41 @@ def weigh(partition: Partition, y: Array, node: Ints) -> Evidence:
     # Around a narrow peak, fear for the empty space would take all the points.
     if feared.sum() > seen.sum() > 0:
         feared *= seen.sum() / feared.sum()
-    return Evidence(count, mean, variance, seen + feared)
+    return RegionStatistics(count, mean, variance, seen + feared)
 
 
 @dataclass
 class StrataSolver(Solver):
-    """Each round is a sweep, planned from earlier samples and so unbiased. Rounds are averaged with fixed weights.
+    """Each round is planned from earlier samples and so is unbiased. Rounds are averaged with fixed weights.
 
     A round has two passes. The next one is planned after the first pass, and the second keeps workers busy meanwhile.
     """
 
     partition: Partition
-    fresh: list[Pool] = field(default_factory=list)
-    running: deque[tuple[Ints, Sweep]] = field(default_factory=deque)
+    fresh: list[RecentSamples] = field(default_factory=list)
+    running: deque[tuple[Ints, StratifiedRound]] = field(default_factory=deque)
     finished: list[tuple[int, Estimate]] = field(default_factory=list)
-    latest: Sweep | None = None
+    latest: StratifiedRound | None = None
     n_rounds: int = 0
     size: int = 0
-    steering: int = 0  # Points of the last round's first pass that are still to come.
+    awaited: int = 0  # Points of the last round's first pass that are still to come.
 
-    def refine(self, plan: Plan, pool: Pool, y: Array, size: int) -> Ints:
-        """Change the partition for a round of this size. Returns the leaf of each pooled point."""
-        return pool.node
+    def refine(self, plan: Plan, recent: RecentSamples, y: Array, size: int) -> Ints:
+        """Change the partition for a round of this size. Returns the leaf of each recent point."""
+        return recent.node
 
-    def pool_size(self, plan: Plan) -> int:
+    def most_recent(self, plan: Plan) -> int:
         return max(min(2**18, 2**22 // (plan.dim + plan.outputs)), 8 * len(self.partition.child))
 
-    def pool(self, plan: Plan) -> Pool:
-        kept = slice(-self.pool_size(plan), None)
+    def recent(self, plan: Plan) -> RecentSamples:
+        kept = slice(-self.most_recent(plan), None)
         u = np.concatenate([part.u.T for part in self.fresh], axis=1)[:, kept].T
         node = self.partition.descend(u, np.concatenate([part.node for part in self.fresh])[kept])
-        return Pool(u, Scaled.concatenate([part.values for part in self.fresh])[kept], node)
+        return RecentSamples(u, Scaled.concatenate([part.values for part in self.fresh])[kept], node)
 
     def ask(self, plan: Plan) -> None:
-        least = LEAST * len(self.partition.leaves) if not self.steering else 0
-        if self.steering or plan.remaining < max(least, self.size // 4):
+        least = LEAST * len(self.partition.leaves) if not self.awaited else 0
+        if self.awaited or plan.remaining < max(least, self.size // 4):
             return
         size = max(int(GROWTH * self.size), FIRST_ROUND, plan.min_round, 4 * least if not self.n_rounds else 0)
         size = min(size, LARGEST_ROUND)
@@ -97,44 +102,46 @@ class StrataSolver(Solver):
             size = plan.remaining if self.n_rounds else max(plan.remaining // 3, min(plan.remaining, 4 * least))
         shares, caution = self.partition.volume, 1.0
         if self.fresh:
-            pool = self.pool(plan)
-            y = blend(pool.values)
-            self.fresh = [Pool(pool.u, pool.values, self.refine(plan, pool, y, size))]
-            evidence = weigh(self.partition, y, self.fresh[0].node)
-            error = evidence.error / max(evidence.error.sum(), 1e-300)
+            recent = self.recent(plan)
+            y = scalarise(recent.values)
+            self.fresh = [RecentSamples(recent.u, recent.values, self.refine(plan, recent, y, size))]
+            statistics = region_statistics(self.partition, y, self.fresh[0].node)
+            error = statistics.error / max(statistics.error.sum(), 1e-300)
             # A few points go by volume alone, for features that no sample has met.
             shares = 0.05 * self.partition.volume + error
             # Regions that have shown one value only may hide a sliver of another, which no sample variance counts.
-            caution += min(float(error[evidence.variance == 0].sum()), 0.5)
-        self.sweep(plan, allot(size, shares[self.partition.leaves], LEAST), caution)
+            caution += min(float(error[statistics.variance == 0].sum()), 0.5)
+        self.start_round(plan, allocate(size, shares[self.partition.leaves], LEAST), caution)
 
-    def sweep(self, plan: Plan, counts: Ints, caution: float) -> None:
-        leaves, room = self.partition.leaves, self.pool_size(plan)
-        sweep = Sweep.over(self.partition.lower[leaves], self.partition.width[leaves], counts, plan.outputs, caution)
+    def start_round(self, plan: Plan, counts: Ints, caution: float) -> None:
+        leaves, room = self.partition.leaves, self.most_recent(plan)
+        current = StratifiedRound.over(
+            self.partition.lower[leaves], self.partition.width[leaves], counts, plan.outputs, caution
+        )
         self.size = int(counts.sum())
         first = np.clip((counts * min(2 / 3, room / self.size)).astype(np.int64), 2, counts - 1)
         stream = plan.stream.child("strata", self.n_rounds)
-        plan.add(sweep.draws(stream.child("first"), first, keep=True, tag="first"))
-        plan.add(sweep.draws(stream.child("second"), counts - first, keep=self.size <= room))
-        self.running.append((leaves, sweep))
-        self.steering = int(first.sum())
+        plan.add(current.draws(stream.child("first"), first, keep=True, tag="first"))
+        plan.add(current.draws(stream.child("second"), counts - first, keep=self.size <= room))
+        self.running.append((leaves, current))
+        self.awaited = int(first.sum())
         self.n_rounds += 1
 
     def tell(self, plan: Plan, batch: RegionDraws, summary: Any) -> Estimate | None:
         moments, tail, samples = summary
-        leaves, sweep = self.running[0]
-        sweep.tell(batch, moments, tail)
+        leaves, current = self.running[0]
+        current.tell(batch, moments, tail)
         if samples is not None:
             nodes = np.repeat(leaves[batch.first : batch.first + len(batch.counts)], batch.counts)
-            self.fresh.append(Pool(samples[0], samples[1], nodes))
+            self.fresh.append(RecentSamples(samples[0], samples[1], nodes))
         if batch.tag == "first":
-            self.steering -= batch.size
-        if sweep.tail.count < sweep.counts.sum():
+            self.awaited -= batch.size
+        if current.tail.count < current.counts.sum():
             return None
         self.latest = self.running.popleft()[1]
-        self.finished = [*self.finished, (sweep.tail.count, sweep.estimate())][-ROUNDS_USED:]
+        self.finished = [*self.finished, (current.tail.count, current.estimate())][-ROUNDS_USED:]
         sizes, estimates = zip(*self.finished, strict=True)
-        return combine(estimates, np.array(sizes, float) ** self.weight_power)
+        return pool(estimates, np.array(sizes, float) ** self.weight_power)
 
     @property
     def weight_power(self) -> float:
@@ -145,13 +152,13 @@ class StrataSolver(Solver):
         return self.latest.regions() if self.latest else None
 
     def proposals(self, plan: Plan) -> list[Proposal]:
-        pool, leaves = self.pool(plan), self.partition.leaves
-        data = np.abs(pool.values.data).max(axis=1)
-        count, square, _ = group_moments(data**2, pool.node, len(self.partition.child))
+        recent, leaves = self.recent(plan), self.partition.leaves
+        data = np.abs(recent.values.data).max(axis=1)
+        count, square, _ = group_moments(data**2, recent.node, len(self.partition.child))
         lower, width, volume = self.partition.lower[leaves], self.partition.width[leaves], self.partition.volume[leaves]
         square = square[leaves]
         best = volume * np.sqrt((square * count[leaves] + volume @ square) / (count[leaves] + 1)) + 1e-300
-        plain = Scaled(np.sqrt([volume @ square]), pool.values.exponent.max(keepdims=True))
+        plain = Scaled(np.sqrt([volume @ square]), recent.values.exponent.max(keepdims=True))
         proposals = [Proposal(Uniform(plan.dim), 1.0, plain)]
         for floor in 0.5 ** np.arange(1, 8):
             probability = floor * volume + (1 - floor) * best / best.sum()

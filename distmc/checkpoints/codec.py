@@ -44,7 +44,7 @@ class _Encoder:
         if isinstance(value, np.ndarray):
             node = ["array", *self.array(value)]
         elif Stored.classes.get(type(value).__name__) is type(value):
-            node = ["record", type(value).__name__, {name: self.node(item) for name, item in vars(value).items()}]
+            node = ["record", type(value).__name__, {f.name: self.node(vars(value)[f.name]) for f in fields(value)}]
         else:
             raise TypeError(f"a {type(value).__name__} cannot be part of a run's state")
         self.seen[id(value)] = len(self.seen)

@@ -15,18 +15,18 @@ MOST = 16
 
 
 @dataclass
-class Witnesses(Stored):
+class Fingerprint(Stored):
     """Evenly spread over the run, so that they include points that were drawn to the integrand's features."""
 
     seen: list[tuple[Array, Array]] = field(default_factory=list)
     n_offered: int = 0
     stride: int = 1
 
-    def offer(self, witness: tuple[Array, Array] | None) -> None:
-        if witness is None:
+    def offer(self, known_values: tuple[Array, Array] | None) -> None:
+        if known_values is None:
             return
         if self.n_offered % self.stride == 0:
-            self.seen.append(witness)
+            self.seen.append(known_values)
         self.n_offered += 1
         if len(self.seen) > MOST // 2:
             self.seen, self.stride = self.seen[::2], 2 * self.stride

@@ -1,4 +1,8 @@
-"""`auto` for evidence: a pass of tempering finds the posterior, and `integrate`'s machinery then measures it."""
+"""`auto` for evidence: a pass of tempering finds the posterior, and `integrate`'s `auto` then measures it.
+
+Z is the mean of L / q under any density q that covers the posterior. The tempered population is where q's training
+starts, and tempering's own ln Z is a check that q has missed no peak.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,8 +16,8 @@ from distmc.batches.solver import Solver
 from distmc.methods.auto.solver import Auto, AutoSolver
 from distmc.methods.base import Method
 from distmc.methods.chains.passes import FEWEST, first_size
-from distmc.methods.chains.population import Trials
-from distmc.methods.chains.tempering import Climb
+from distmc.methods.chains.population import TrialPoints
+from distmc.methods.chains.tempering import TemperingPass
 from distmc.problem.integrand import Problem
 from distmc.statistics.posterior import Posterior
 from distmc.statistics.scaled import Scaled
@@ -33,38 +37,40 @@ class AutoEvidence(Method):
     def start(self, plan: Plan) -> Solver:
         size = min(first_size(plan), max(512, plan.min_round, plan.dim**2 * 3 // 2))
         steps = int(SHARE * plan.max_evals / size / (4 + 4 * math.sqrt(plan.dim)))
-        climb = Climb(size=size, stream=plan.stream.child("scout"), movement=1.0, most_steps=min(max(steps, 2), 30))
-        return Scout(climb, replace(Auto().start(plan), wants_posterior=True))
+        tempering = TemperingPass(
+            size=size, stream=plan.stream.child("scout"), movement=1.0, most_steps=min(max(steps, 2), 30)
+        )
+        return AutoEvidenceSolver(tempering, replace(Auto().start(plan), wants_posterior=True))
 
 
 @dataclass
-class Scout(Solver):
-    climb: Climb
+class AutoEvidenceSolver(Solver):
+    tempering: TemperingPass
     auto: AutoSolver
 
     def ask(self, plan: Plan) -> None:
-        if self.climb.estimate is not None:
+        if self.tempering.estimate is not None:
             self.auto.ask(plan)
         elif not plan.pending:
-            self.climb.start(self.allowance(plan))
+            self.tempering.start(self.allowance(plan))
 
     def allowance(self, plan: Plan) -> Plan:
         return replace(plan, max_evals=max(plan.max_evals // 2, plan.spent + plan.pending))
 
     def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
-        if isinstance(batch, Trials):
-            self.climb.tell(self.allowance(plan), batch, summary)
-            if self.climb.estimate is None:
+        if isinstance(batch, TrialPoints):
+            self.tempering.tell(self.allowance(plan), batch, summary)
+            if self.tempering.estimate is None:
                 return None
-            self.auto.head_start, self.auto.began = self.climb.posterior, plan.spent
-            return replace(self.climb.estimate, stage="exploring", verdict=False)
-        estimate, scouted = self.auto.tell(plan, batch, summary), self.climb.estimate
-        assert scouted is not None
+            self.auto.head_start, self.auto.began = self.tempering.posterior, plan.spent
+            return replace(self.tempering.estimate, stage="exploring", verdict=False)
+        estimate, tempered = self.auto.tell(plan, batch, summary), self.tempering.estimate
+        assert tempered is not None
         if estimate is None or estimate.verdict is False:
             return None
         # Importance sampling is unbiased, so only a shortfall is a sign of trouble.
-        gap = float(_log(scouted)[0] - _log(estimate)[0]) if scouted.value.any() else 0.0
-        if gap > 0.2 + 5 * (_spread(scouted) + _spread(estimate)):
+        gap = float(_log(tempered)[0] - _log(estimate)[0]) if tempered.value.any() else 0.0
+        if gap > 0.2 + 5 * (_spread(tempered) + _spread(estimate)):
             if self.auto.winner is not None:
                 self.auto.restart(plan, self.auto.winner, estimate)
             if self.auto.winner is None:
@@ -73,12 +79,12 @@ class Scout(Solver):
         return estimate
 
     def posterior(self) -> Posterior | None:
-        found = [p for p in (Posterior.pooled(self.auto.posteriors), self.climb.posterior) if p is not None]
+        found = [p for p in (Posterior.pooled(self.auto.posteriors), self.tempering.posterior) if p is not None]
         return found[0] if found and found[0].size > 200 else max(found, key=lambda p: p.size, default=None)
 
     def details(self) -> dict[str, Any]:
-        scouted = self.climb.estimate
-        return self.auto.details() | ({"tempering_log_z": float(_log(scouted)[0])} if scouted else {})
+        tempered = self.tempering.estimate
+        return self.auto.details() | ({"tempering_log_z": float(_log(tempered)[0])} if tempered else {})
 
 
 def _log(estimate: Estimate) -> np.ndarray:

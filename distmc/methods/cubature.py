@@ -1,4 +1,9 @@
-"""Adaptive cubature: a fixed rule on each region, and cuts where the embedded error is largest."""
+"""Adaptive cubature: a fixed rule on each region, and cuts where the embedded error is largest.
+
+A region's part is V Σ w f(node), exact for polynomials up to degree 7 (22 in one dimension). Its error is the gap to a
+rule of lower degree on the same nodes. Each round cuts the regions that hold half of the summed error, along the axis
+with the largest fourth difference.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar

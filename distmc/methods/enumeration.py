@@ -1,4 +1,4 @@
-"""The exact sum over a grid that fits the budget."""
+"""The exact sum over a grid that fits the budget: Σ w(k) over every cell, in row-major order."""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""The Tootsie Pop Algorithm with exact draws, in two phases, and GBAS for the core. The result is proved."""
+"""The Tootsie Pop Algorithm with exact draws, in two phases, and GBAS for the core. The result is proved.
+
+A run draws from its set A(β), moves to the smallest set that holds the draw, and repeats until it is in the core. Its
+number of steps is Poisson with mean ln(μ(outer) / μ(core)), so the estimate is μ(core) exp(mean count).
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,8 +16,8 @@ from distmc.batches.draws import Draws
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Solver
 from distmc.methods.base import Method
-from distmc.problem.integrand import Problem
-from distmc.problem.nested_sets import Family
+from distmc.problem.integrand import Problem, Signature
+from distmc.problem.nested_sets import NestedSets
 from distmc.samplers.base import Points, Uniform
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.values import Values
@@ -52,8 +56,9 @@ class Counts(Draws):
 class CoreDraws(Counts):
     @classmethod
     def evaluate(cls, problem: Problem, u: np.ndarray) -> Values:
-        assert isinstance(problem.f, Family) and problem.f.core is not None
-        return replace(problem, f=problem.f.core, name="core", value_range=(0.0, 1.0)).evaluate(u)
+        assert isinstance(problem.f, NestedSets) and problem.f.core is not None
+        core = replace(problem, f=problem.f.core, name="core", value_range=(0.0, 1.0), signature=Signature())
+        return core.evaluate(u)
 
 
 @dataclass

@@ -1,4 +1,9 @@
-"""MISER: recursive stratified sampling (Press and Farrar, 1990), one level of the recursion a round."""
+"""MISER: recursive stratified sampling (Press and Farrar, 1990), one level of the recursion a round.
+
+A region with n points spends a few on the variances of f in both halves of each axis. It is cut where the sum of their
+cube roots is least, and its halves share the remaining points in that proportion. The estimate is Σ V mean(f) over the
+regions that have too few points left to cut.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -7,13 +12,14 @@ import numpy as np
 
 from distmc import checks
 from distmc.batches.plan import Plan
-from distmc.batches.rounds import RegionDraws, Sweep, combine
+from distmc.batches.rounds import RegionDraws, StratifiedRound
 from distmc.batches.solver import Regions, Solver
 from distmc.methods.base import Method
 from distmc.regions.partition import Partition
-from distmc.regions.splitting import allot, blend, group_moments
+from distmc.regions.splitting import allocate, group_moments, scalarise
 from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
+from distmc.stopping.pooling import pool
 from distmc.stored import Array, Ints
 
 FIRST_PASS = 4096
@@ -50,9 +56,9 @@ class MiserSolver(Solver):
     partition: Partition
     budget: Array  # The points that each leaf has left.
     size: int = 0
-    n_sweeps: int = 0
-    sweep: Sweep | None = None
-    exploring: Ints | None = None  # The regions that the sweep explores. None if it is a pass's last, which counts.
+    n_rounds: int = 0
+    round: StratifiedRound | None = None
+    exploring: Ints | None = None  # The regions that the round explores. None if it is a pass's last, which counts.
     samples: list[tuple[Array, Scaled]] = field(default_factory=list)
     passes: list[tuple[int, Estimate]] = field(default_factory=list)
     latest: Regions | None = None
@@ -79,27 +85,27 @@ class MiserSolver(Solver):
             self.budget[self.exploring] -= counts
         else:
             total = min(round(self.budget[leaves].sum()), plan.remaining)
-            self.exploring, counts = None, allot(total, self.budget[leaves], 2)
-        self.sweep = Sweep.over(lower, width, counts, plan.outputs)
-        plan.add(self.sweep.draws(plan.stream.child("miser", self.n_sweeps), counts, keep=bool(rich.any())))
-        self.n_sweeps += 1
+            self.exploring, counts = None, allocate(total, self.budget[leaves], 2)
+        self.round = StratifiedRound.over(lower, width, counts, plan.outputs)
+        plan.add(self.round.draws(plan.stream.child("miser", self.n_rounds), counts, keep=bool(rich.any())))
+        self.n_rounds += 1
 
     def tell(self, plan: Plan, batch: RegionDraws, summary: Any) -> Estimate | None:
-        assert self.sweep is not None
-        self.sweep.tell(batch, *summary[:2])
+        assert self.round is not None
+        self.round.tell(batch, *summary[:2])
         if self.exploring is not None:
             self.samples.append(summary[2])
             if not plan.pending:
-                self.bisect(self.exploring, self.sweep.counts)
+                self.bisect(self.exploring, self.round.counts)
             return None
         if plan.pending:
             return None
-        self.latest, self.passes = self.sweep.regions(), [*self.passes[-2:], (self.size, self.sweep.estimate())]
+        self.latest, self.passes = self.round.regions(), [*self.passes[-2:], (self.size, self.round.estimate())]
         sizes, estimates = zip(*self.passes, strict=True)
-        return combine(estimates, np.array(sizes, float) ** 1.5)
+        return pool(estimates, np.array(sizes, float) ** 1.5)
 
     def bisect(self, regions: Ints, counts: Ints) -> None:
-        u, y = np.concatenate([u for u, _ in self.samples]), blend(Scaled.concatenate([v for _, v in self.samples]))
+        u, y = np.concatenate([u for u, _ in self.samples]), scalarise(Scaled.concatenate([v for _, v in self.samples]))
         region, self.samples = np.repeat(np.arange(len(regions)), counts), []
         width = self.partition.width[regions]
         upper = u >= (self.partition.lower[regions] + width / 2)[region]

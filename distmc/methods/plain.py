@@ -1,4 +1,8 @@
-"""The sample mean, and hit-or-miss."""
+"""The sample mean, and hit-or-miss.
+
+For n independent uniform points the estimate is mean(f), with variance var(f) / n. Hit-or-miss first replaces each
+value by one end of its range, at random and with the same mean.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar

@@ -1,4 +1,8 @@
-"""Proved results: choose a sampler and a rule, freeze them, then feed the rule fresh draws, bounded and independent."""
+"""Proved results: choose a sampler and a rule, freeze them, then feed the rule fresh draws, bounded and independent.
+
+If f lies in [low, high] and the sampler's weights are at most B, each weighted value lies in a known interval. Mapped
+onto [0, 1], those are the draws that the rules' theorems ask for.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -31,7 +35,7 @@ def start(method: Method, rules: tuple[str, ...], plan: Plan) -> Solver:
     return ProvedSolver(rules, rule, source.draws, learner, learner is not None, 0.01 if plain else 0.1)
 
 
-class Frame(NamedTuple):
+class DrawScale(NamedTuple):
     """A weighted value, in units of 2**exponent, is `origin + span * draw` for a draw in [0, 1]."""
 
     origin: float
@@ -40,7 +44,7 @@ class Frame(NamedTuple):
     target: Target
 
     @staticmethod
-    def of(plan: Plan, rule: str, bound: float) -> "Frame":
+    def of(plan: Plan, rule: str, bound: float) -> "DrawScale":
         """For weights of at most `bound`. A bound of 1 means that there are no weights."""
         given = np.array(plan.problem.value_range)[:, None]
         ends = Scaled.exp(given) if plan.problem.log else Scaled.of(given)
@@ -49,7 +53,7 @@ class Frame(NamedTuple):
             low, high = min(low, 0) * bound, max(high, 0) * bound
         atol = float(plan.goal.atol.at(ends.exponent)[0]) / (high - low)
         delta = (1 - plan.goal.confidence) / plan.outputs  # The outputs share δ.
-        return Frame(
+        return DrawScale(
             low, high - low, ends.exponent, Target(plan.goal.rtol, atol, delta, low / (low - high), plan.max_evals)
         )
 
@@ -93,7 +97,7 @@ class ProvedSolver(Solver):
         best, affordable = math.inf, plan.max_evals - plan.spent
         for sampler, bound, rms in learner.proposals(plan):
             for rule in self.candidates:
-                origin, span, exponent, target = Frame.of(plan, rule, bound)
+                origin, span, exponent, target = DrawScale.of(plan, rule, bound)
                 means = estimate.value * factor(estimate.exponent, exponent)
                 mean = float(means[np.abs(means).argmax()])
                 variance = max(float(rms.at(exponent)[0]) ** 2 - mean**2, 0) / span**2
@@ -108,7 +112,7 @@ class ProvedSolver(Solver):
         return best
 
     def feed(self, plan: Plan, batch: Draws, moments: Any, tail: Any, values: Scaled) -> Estimate | None:
-        origin, span, exponent, target = Frame.of(plan, self.rule, self.bound)
+        origin, span, exponent, target = DrawScale.of(plan, self.rule, self.bound)
         # A run that is continued with another tolerance may need a new rule, on draws that the old one never saw.
         if not self.rules or not all([rule.retarget(target) for rule in self.rules]):  # noqa: C419 (all must be told)
             self.rules = [PROVED[self.rule](target) for _ in range(plan.outputs)]

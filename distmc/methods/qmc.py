@@ -1,11 +1,16 @@
-"""Randomised quasi-Monte Carlo."""
+"""Randomised quasi-Monte Carlo.
+
+Each of R replicates is the mean of f over the first 2^k points of a low-discrepancy sequence, under its own random
+scramble or shift. The replicates are independent and unbiased, so the estimate is their mean, with variance
+var(replicates) / R. For a smooth f that error falls as 1/n or faster.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from distmc import checks
 from distmc.batches.plan import Plan
-from distmc.batches.replicates import Design, Replicas, Replicates, replicates_for
+from distmc.batches.replicates import Design, ReplicateBatch, Replicates, replicates_for
 from distmc.batches.solver import Solver
 from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
@@ -62,7 +67,7 @@ class QMCSolver(Solver):
     def ask(self, plan: Plan) -> None:
         self.replicates.run_on(plan, first=32, widen=self.widen)
 
-    def tell(self, plan: Plan, batch: Replicas, summary: Any) -> Estimate | None:
+    def tell(self, plan: Plan, batch: ReplicateBatch, summary: Any) -> Estimate | None:
         return self.replicates.tell(batch, *summary[:2])
 
     def details(self) -> dict[str, Any]:

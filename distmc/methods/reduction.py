@@ -1,4 +1,8 @@
-"""Plain sampling with variance reduction. A pilot fixes every choice, and stays out of the estimate."""
+"""Plain sampling with variance reduction. A pilot fixes every choice, and stays out of the estimate.
+
+A draw is w f - b · (w c - μ): w is the weight of its bin, c the controls with their known means μ, and b their
+least-squares slopes. Antithetic sampling averages that over the points v and 1 - v.
+"""
 
 import math
 from collections.abc import Sequence
@@ -74,10 +78,11 @@ class Columns(Draws):
         assert isinstance(problem.f, Combined)
         width = problem.signature.outputs * (3 if cls.is_pilot else 1) + len(problem.f.means)
         f, signature = partial(problem.f.columns, cls.is_pilot, problem.vectorized), problem.signature
-        wide = replace(problem, f=f, signature=Signature((width,), signature.is_complex), value_range=None)
+        widened = Signature((width,), signature.is_complex, uses_rng=signature.uses_rng)
+        wide = replace(problem, f=f, signature=widened, value_range=None)
         values = wide.evaluate(u)
-        witness = values.witness and (values.witness[0], values.witness[1][:, : signature.outputs])
-        return replace(values, witness=witness)
+        known_values = values.known_values and (values.known_values[0], values.known_values[1][:, : signature.outputs])
+        return replace(values, known_values=known_values)
 
     def points(self) -> Points:
         v = self.stream.uniform(self.size // (1 + self.paired), self.sampler.inputs, self.start)

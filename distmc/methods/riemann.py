@@ -1,4 +1,8 @@
-"""The midpoint rule on grids of growing size."""
+"""The midpoint rule on grids of growing size.
+
+With m cells an axis, the estimate I(m) is the mean of f at their middles. If its error is c / m, as at a jump, an
+earlier grid of k cells gives it as |I(m) - I(k)| k / (m - k). The error stated is twice the largest such figure.
+"""
 
 import math
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,8 @@
-"""A fixed grid of strata, with points allotted by their variances."""
+"""A fixed grid of strata, with points allocated by their variances.
+
+The estimate is Σ V mean(f) over the strata. With n points in all, shared in proportion to V σ, its variance is
+(Σ V σ)² / n, which is never above plain sampling's.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

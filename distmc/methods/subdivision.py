@@ -1,4 +1,9 @@
-"""Abdul Rahman's global subdivision: split the regions with the largest errors."""
+"""Abdul Rahman's global subdivision: split the regions with the largest errors.
+
+Under the best allocation of n points, a stratified estimate's standard error is Σ V σ / √n. So regions queue by V σ,
+and the largest are halved along the axes where the samples say that this lowers σ most. Each round's partition is fixed
+before its points are drawn, which keeps the round unbiased.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +14,7 @@ import numpy as np
 from distmc import checks
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Solver
-from distmc.batches.strata import LEAST, Evidence, Pool, StrataSolver, weigh
+from distmc.batches.strata import LEAST, RecentSamples, RegionStatistics, StrataSolver, region_statistics
 from distmc.errors import InputError
 from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
@@ -65,26 +70,26 @@ class SubdivisionSolver(StrataSolver):
     def weight_power(self) -> float:
         return 1.5  # Later rounds have better partitions, as well as more points.
 
-    def refine(self, plan: Plan, pool: Pool, y: Array, size: int) -> Ints:
-        node, parts = pool.node, 2**self.axes_per_split
+    def refine(self, plan: Plan, recent: RecentSamples, y: Array, size: int) -> Ints:
+        node, parts = recent.node, 2**self.axes_per_split
         enough = 4 * parts + 2 * plan.dim  # Points to judge the axes by, and then to keep the parts measured.
         most, judged = min(self.max_regions, size // (2 * LEAST)), 0
         for level in range(LEVELS):
-            evidence, before = weigh(self.partition, y, node), len(self.partition.child)
-            share = size * evidence.error / max(evidence.error.sum(), 1e-300)
-            ready = (share >= 2 * enough) & (evidence.count >= enough) & (evidence.variance > 0)
+            statistics, before = region_statistics(self.partition, y, node), len(self.partition.child)
+            share = size * statistics.error / max(statistics.error.sum(), 1e-300)
+            ready = (share >= 2 * enough) & (statistics.count >= enough) & (statistics.variance > 0)
             ready[:judged] = False  # The same samples would say the same again.
             room = (most - len(self.partition.leaves)) // (parts - 1)
             coarse, ratios = self.coarse_neighbours(
-                evidence, plan.stream.generator("faces", self.n_rounds, level), room
+                statistics, plan.stream.generator("faces", self.n_rounds, level), room
             )
             ready[coarse] = False
-            waiting = queue.largest(evidence.error * ready, room - len(coarse))
-            merits = self.merits(pool.u, y, node, waiting, evidence.count[waiting])
+            waiting = queue.largest(statistics.error * ready, room - len(coarse))
+            merits = self.merits(recent.u, y, node, waiting, statistics.count[waiting])
             self.divide(plan, np.concatenate([coarse, waiting]), np.concatenate([ratios, merits]))
             if len(self.partition.child) == before:
                 break
-            node, judged = self.partition.descend(pool.u, node), before
+            node, judged = self.partition.descend(recent.u, node), before
         return node
 
     def merits(self, u: Array, y: Array, node: Ints, regions: Ints, count: Array) -> Array:
@@ -98,19 +103,23 @@ class SubdivisionSolver(StrataSolver):
         # Among axes that the samples cannot tell apart, take the longest.
         return gains + noise * (2 * width / width.max(axis=1, keepdims=True) - 2.5)
 
-    def coarse_neighbours(self, evidence: Evidence, rng: np.random.Generator, most: int) -> tuple[Ints, Array]:
-        """Large regions that look quiet beside small lively ones, and how much wider they are on each axis.
+    def coarse_neighbours(
+        self, statistics: RegionStatistics, rng: np.random.Generator, most: int
+    ) -> tuple[Ints, Array]:
+        """Large regions that look quiet beside small rough ones, and how much wider they are on each axis.
 
         A peak or an edge that reaches a face goes on behind it, where sparse samples would never meet it.
         """
         partition, volume = self.partition, self.partition.volume
-        error = volume * np.sqrt(evidence.variance)
-        lively = np.flatnonzero(error > 0.3 * error.sum() / max(np.count_nonzero(error), 1))
-        lively, behind = partition.neighbours(lively, rng)
-        suspect = (evidence.variance[behind] < 1e-3 * evidence.variance[lively]) & (volume[behind] > 4 * volume[lively])
+        error = volume * np.sqrt(statistics.variance)
+        rough = np.flatnonzero(error > 0.3 * error.sum() / max(np.count_nonzero(error), 1))
+        rough, behind = partition.neighbours(rough, rng)
+        suspect = (statistics.variance[behind] < 1e-3 * statistics.variance[rough]) & (
+            volume[behind] > 4 * volume[rough]
+        )
         coarse, first = np.unique(behind[suspect], return_index=True)
-        coarse, lively = coarse[: max(most, 0)], lively[suspect][first][: max(most, 0)]
-        return coarse, partition.width[coarse] / partition.width[lively]
+        coarse, rough = coarse[: max(most, 0)], rough[suspect][first][: max(most, 0)]
+        return coarse, partition.width[coarse] / partition.width[rough]
 
     def divide(self, plan: Plan, regions: Ints, merits: Array) -> None:
         """Divide each region along its best axes, if the very best has a positive merit."""

@@ -1,4 +1,9 @@
-"""VEGAS (Lepage, 1978 and 2021): a learned map for each axis, over strata that adapt too."""
+"""VEGAS (Lepage, 1978 and 2021): a learned map for each axis, over strata that adapt too.
+
+Points follow a product density q(u) = Π q_j(u_j), and the estimate is the mean of f / q. After each round every q_j
+moves towards the root of the marginal of f² / q, at which the variance is least. The uniform numbers behind the map are
+stratified on a grid, whose cells get points in proportion to σ^0.75.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -7,24 +12,25 @@ import numpy as np
 
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Samples
-from distmc.batches.rounds import RegionDraws, Sweep, combine
+from distmc.batches.rounds import RegionDraws, StratifiedRound
 from distmc.batches.solver import Solver
 from distmc.errors import InputError
 from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
 from distmc.regions.partition import Partition
-from distmc.regions.splitting import allot
+from distmc.regions.splitting import allocate
 from distmc.samplers.axis_map import AxisMap
-from distmc.samplers.base import Cloud, Points
+from distmc.samplers.base import Points, PointSet
 from distmc.statistics.moments import summarise
 from distmc.statistics.values import Values
-from distmc.statistics.weights import flatten, log_sum
+from distmc.statistics.weights import log_sum, temper_weights
 from distmc.stopping.estimate import Estimate
+from distmc.stopping.pooling import pool
 from distmc.stored import Array, Ints
 
 LEAST_TRAINING, MOST_TRAINING = 5, 24  # Rounds.
 GROWTH = 1.5
-LANDMARKS = 128
+HEAVIEST_KEPT = 128
 PEAKS = "the integrand has several peaks that a map of each axis cannot tell apart, so it may have lost one. Use auto"
 
 
@@ -83,10 +89,10 @@ class VegasSolver(Solver):
     size: int = 0
     cells: Ints | None = None
     spread: Array | None = None  # Of the last round's strata.
-    sweep: Sweep | None = None
+    round: StratifiedRound | None = None
     samples: list[Samples] = field(default_factory=list)
     rounds: list[tuple[int, Estimate]] = field(default_factory=list)
-    landmarks: list[tuple[Samples, Array]] = field(default_factory=list)  # Of each training round, and their terms.
+    heaviest: list[tuple[Samples, Array]] = field(default_factory=list)  # Of each training round, and their terms.
 
     def ask(self, plan: Plan) -> None:
         if plan.pending or plan.remaining < max(self.size // 4, 4):
@@ -105,60 +111,60 @@ class VegasSolver(Solver):
         if self.spread is not None and self.cells is not None and not self.training:
             centres = ((strata.lower + strata.width / 2) * self.cells).astype(np.int64)
             shares = self.spread[centres @ (np.prod(self.cells) // np.cumprod(self.cells))] ** 0.75 + 1e-300
-        counts = allot(self.size, shares / shares.sum() + 0.1 / len(shares), 2)
-        self.cells, self.sweep = cells, Sweep.over(strata.lower, strata.width, counts, plan.outputs)
-        draws = self.sweep.draws(plan.stream.child("vegas", self.n_rounds), counts, keep=True)
+        counts = allocate(self.size, shares / shares.sum() + 0.1 / len(shares), 2)
+        self.cells, self.round = cells, StratifiedRound.over(strata.lower, strata.width, counts, plan.outputs)
+        draws = self.round.draws(plan.stream.child("vegas", self.n_rounds), counts, keep=True)
         stride = -(-self.size // min(2**17, 2**22 // plan.dim))
         plan.add(MappedDraws(**vars(draws), map=self.map, stride=stride))
         self.n_rounds += 1
 
     def tell(self, plan: Plan, batch: MappedDraws, summary: Any) -> Estimate | None:
-        assert self.sweep is not None
-        self.sweep.tell(batch, *summary[:2])
+        assert self.round is not None
+        self.round.tell(batch, *summary[:2])
         self.samples.append(summary[2])
         if plan.pending:
             return None
-        variance = self.sweep.moments.variance
+        variance = self.round.moments.variance
         self.spread = np.sqrt((variance / np.maximum(variance.mean(axis=0), 1e-300)).sum(axis=1))
         samples, self.samples = Samples.concatenate(self.samples), []
         if self.training:
             self.remember(samples)
-        abandoned = 0.0 if self.training else self.abandoned(samples)
-        estimate, arrived = self.sweep.estimate(), self.train(samples)
+        lost_share = 0.0 if self.training else self.lost_share(samples)
+        estimate, arrived = self.round.estimate(), self.train(samples)
         if self.training:
             self.training = max(self.training - 1, 0 if arrived or self.n_rounds >= MOST_TRAINING else 2)
             return replace(estimate, stage="learning", verdict=False)
         self.rounds = [*self.rounds[-4:], (self.size, estimate)]
         sizes, estimates = zip(*self.rounds, strict=True)
-        combined = combine(estimates, np.array(sizes, float) ** 1.3)
+        combined = pool(estimates, np.array(sizes, float) ** 1.3)
         wasteful = (self.size * estimate.standard_error**2 > np.abs(estimate.value) ** 2 / 10).any()
-        lost = (abandoned * np.abs(combined.value) > 5 * combined.standard_error).any()
+        lost = (lost_share * np.abs(combined.value) > 5 * combined.standard_error).any()
         doubtful = lost or (wasteful and self.map.axes_with_two_peaks() > 2)
         return replace(combined, cautions=(PEAKS,)) if doubtful else combined
 
     def remember(self, samples: Samples) -> None:
         """Keep the points that weighed most, with the integrand's size at each. In training all strata are alike."""
-        rows = np.argsort(-samples.log_size, kind="stable")[:LANDMARKS]
+        rows = np.argsort(-samples.log_size, kind="stable")[:HEAVIEST_KEPT]
         u, log_terms = samples.u[rows], samples.log_size[rows]
-        self.landmarks.append((Samples(u, log_terms + np.log(self.size) + self.map.log_density(Cloud(u))), log_terms))
+        self.heaviest.append((Samples(u, log_terms + np.log(self.size) + self.map.log_density(PointSet(u))), log_terms))
 
-    def abandoned(self, samples: Samples) -> float:
+    def lost_share(self, samples: Samples) -> float:
         """The share of the integral that training found in places where this round would hardly ever draw."""
         log_total = float(log_sum(samples.log_size)) + np.log(self.size / len(samples.u))
-        if not self.landmarks or log_total == -np.inf:
+        if not self.heaviest or log_total == -np.inf:
             return 0.0
         share = 0.0
-        for points, log_terms in self.landmarks:
-            rare = points.log_size - self.map.log_density(Cloud(points.u)) - log_total > np.log(self.size)
+        for points, log_terms in self.heaviest:
+            rare = points.log_size - self.map.log_density(PointSet(points.u)) - log_total > np.log(self.size)
             share += np.exp(np.minimum(log_terms[rare] - log_total, 0)).sum()
-        return share / len(self.landmarks)
+        return share / len(self.heaviest)
 
     def train(self, samples: Samples) -> bool:
         """Refit the map. Returns whether the samples covered the integrand, and not just the way to it."""
         if samples.log_size.max() == -np.inf:
             return False
         # The best density goes as the root of the mean square. That also raises a peak that gets too few points.
-        w, power = flatten(2 * samples.log_size, max(0.01 * len(samples.u), 30))
+        w, power = temper_weights(2 * samples.log_size, max(0.01 * len(samples.u), 30))
         self.map = self.map.refit(samples.u, w, power=0.5)
         return power > 0.5
 

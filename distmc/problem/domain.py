@@ -50,7 +50,7 @@ class Domain:
         """Which boxes are so narrow that rounding shapes the integrand in them."""
         return self.floats(lower, width).min(axis=1) <= FEWEST_FLOATS
 
-    def log_brink(self, u: Array) -> Array | None:
+    def log_boundary_volume(self, u: Array) -> Array | None:
         """For points so near a face that rounding shapes the integrand, ln of the volume from each to its corner."""
         low, high = FEWEST_FLOATS * self.resolution(), 1 - FEWEST_FLOATS * 2.0**-53
         if u.max() < high and (u.min(axis=0) > low).all():

@@ -28,7 +28,7 @@ def locate(domain: Domain, points: Any) -> Array:
     return domain.unmap(x)
 
 
-class Gathered(Domain):
+class CutBox(Domain):
     """A box whose axes are cut at the points, with samples crowded towards every cut.
 
     The Jacobian vanishes there, which also smooths a jump or a singularity.
@@ -58,7 +58,7 @@ class Gathered(Domain):
         x, log_jacobian = self.box.map(v)
         return x, log_slope if log_jacobian is None else log_slope + log_jacobian
 
-    def log_brink(self, u: Array) -> Array | None:
+    def log_boundary_volume(self, u: Array) -> Array | None:
         v, log_slope = self.gather(u)
         gaps = np.array(
             [np.abs(column[:, None] - cuts).min(axis=1) for column, cuts in zip(v.T, self.cuts, strict=True)]

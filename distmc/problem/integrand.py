@@ -30,6 +30,7 @@ class Signature(Stored):
     is_complex: bool = False
     by_column: bool = False  # It reads column-major points correctly, so they need no copy.
     constant: float | complex | None = None  # The bare scalar that it returns, if it does.
+    uses_rng: bool = False  # A sampler was seen to use its generator, so later calls need no watching.
 
     @property
     def outputs(self) -> int:
@@ -69,11 +70,11 @@ class Problem:
     is_likelihood: bool = False
     threads: int = 1  # For the function's own BLAS and OpenMP.
     call_seconds: float = 0.1  # Long enough to hide the overhead of a task, short enough to stop promptly.
-    witnessed: bool = False  # Whether a checkpoint wants some points with their values.
+    fingerprinted: bool = False  # Whether a checkpoint wants some points with their values.
     signature: Signature = Signature()
 
     @property
-    def granule(self) -> int:
+    def call_multiple(self) -> int:
         """Calls may be cut at multiples of this many points without changing how BLAS rounds."""
         return 16 if self.vectorized else 1
 
@@ -90,10 +91,10 @@ class Problem:
         if log_jacobian is not None and np.iscomplexobj(log_jacobian):
             raw, log_jacobian = self.flipped(raw, log_jacobian.imag[:, None] > 0), log_jacobian.real
         values = Values(raw, self.log, log_jacobian, n_nonfinite)
-        if not self.witnessed or n_nonfinite:
+        if not self.fingerprinted or n_nonfinite:
             return values
         rows = [len(u) // 2, int((raw[:, 0].real if self.log else np.abs(raw[:, 0])).argmax())]
-        return replace(values, witness=(u[rows], raw[rows]))
+        return replace(values, known_values=(u[rows], raw[rows]))
 
     def flipped(self, raw: Array, where: Array) -> Array:
         if not self.log:
@@ -104,11 +105,11 @@ class Problem:
             )
         return raw + 1j * np.pi * where
 
-    def with_brink(self, u: Array, values: Values) -> Values:
+    def with_boundary_mass(self, u: Array, values: Values) -> Values:
         """Note what lies so near a face that rounding shapes it. Rounding makes even 1/x look integrable."""
-        if (corner := self.domain.log_brink(u)) is None:
+        if (corner := self.domain.log_boundary_volume(u)) is None:
             return values
-        return replace(values, brink=(values.log_sizes() + corner[:, None]).max(axis=0))
+        return replace(values, log_boundary_mass=(values.log_sizes + corner[:, None]).max(axis=0))
 
     def _where(self, u: Array) -> str:
         return f"x = {show(self.domain.map(u)[0][0])}"

@@ -13,7 +13,7 @@ MOST_STEPS = 10**5
 
 
 @dataclass(frozen=True)
-class Family:
+class NestedSets:
     shrink: Callable[..., Any]
     outer: float
     inner: float

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from distmc import checks
 from distmc.errors import InputError
 from distmc.problem.domain import ALMOST_ONE, Domain
 from distmc.problem.integrand import LAYOUT, show
@@ -40,18 +41,12 @@ class Prior(Domain):
         try:
             agrees = np.allclose(self.map(u)[0][::-1], self.map(u[::-1])[0], rtol=1e-6, atol=0)
         except (TypeError, ValueError, IndexError) as error:
-            if isinstance(error, InputError) or not self._takes_one_point(u):
+            pointwise = Prior(self.transform, self.dim, vectorized=False)
+            if isinstance(error, InputError) or not checks.succeeds(pointwise.map, u):
                 raise
             agrees = False
         if not agrees:
             raise InputError(f"prior_transform does not treat each row as a point. {LAYOUT}")
-
-    def _takes_one_point(self, u: Array) -> bool:
-        try:
-            Prior(self.transform, self.dim, vectorized=False).map(u)
-        except Exception:
-            return False
-        return True
 
     def without_code(self) -> Domain:
         bare = copy.copy(self)

@@ -49,14 +49,6 @@ def _close(a: Array, b: Array, rtol: float) -> bool:
     return a.shape == b.shape and bool(np.allclose(a, b, rtol=rtol, atol=0, equal_nan=True))
 
 
-def _runs(problem: Problem, x: Array) -> bool:
-    try:
-        problem.call(x.copy())
-    except Exception:
-        return False
-    return True
-
-
 class _Prober:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n_evals = problem, 0
@@ -81,7 +73,7 @@ class _Prober:
         try:
             return signature_of(self.call(slice(1)))
         except IndexError as error:
-            if not _runs(replace(self.problem, vectorized=True), self.x[:1]):
+            if not checks.succeeds(replace(self.problem, vectorized=True).call, self.x[:1].copy()):
                 raise
             raise InputError(
                 f"{self.problem.name} failed on one point of shape (d,) but takes (n, d): leave out vectorized=False"
@@ -141,5 +133,5 @@ class _Prober:
             raise InputError(f"{self.problem.name} overflows int64 at {show(last[0])}: convert with k.astype(float)")
 
     def takes_another_layout(self) -> bool:
-        x = self.x[: self.many]
-        return _runs(replace(self.problem, vectorized=False), x) or _runs(self.problem, x.T)
+        x, pointwise = self.x[: self.many], replace(self.problem, vectorized=False)
+        return checks.succeeds(pointwise.call, x) or checks.succeeds(self.problem.call, x.T.copy())

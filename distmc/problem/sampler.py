@@ -1,14 +1,12 @@
 """A user's sampler, in the place of a function on a domain."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distmc import checks
 from distmc.errors import InputError
-from distmc.problem.combined import Combined
 from distmc.problem.domain import Domain
 from distmc.problem.integrand import Problem, Signature
 from distmc.problem.probe import check_signature, signature_of
@@ -26,34 +24,49 @@ class Seeds(Domain):
         return {}
 
 
+def _generator(u: Array) -> np.random.Generator:
+    return np.random.default_rng((u[:3, 0] * 2**53).astype(np.int64).tolist())
+
+
+def _watched(rng: np.random.Generator, watch: list[np.random.Generator]) -> np.random.Generator:
+    class Watched(np.random.Generator):  # Variance reduction hands out copies, which are of this class too.
+        def __init__(self, bit_generator: np.random.BitGenerator) -> None:
+            super().__init__(bit_generator)
+            watch.append(self)
+
+    return Watched(rng.bit_generator)
+
+
 @dataclass(frozen=True)
 class SamplerProblem(Problem):
     @property
-    def granule(self) -> int:
+    def call_multiple(self) -> int:
         return 2**62
 
-    def draw(self, u: Array) -> Array:
-        rng = np.random.default_rng((u[:3, 0] * 2**53).astype(np.int64).tolist())
-        unused = rng.bit_generator.state
+    def draw(self, u: Array, watch: list[np.random.Generator] | None = None) -> Array:
+        """The draws that these points seed. The generator, and every copy made of it, is added to `watch`."""
+        rng = _generator(u) if watch is None else _watched(_generator(u), watch)
         with self.threaded():
             answer = self.numbers(self.f(rng, len(u), *self.args))
-        spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
-        # Variance reduction hands out copies of the generator.
-        own = not isinstance(self.f, Combined | partial) and not spawned
-        if (
-            own
-            and rng.bit_generator.state == unused
-            and answer.ndim
-            and (answer != answer[:1]).any()
-            and np.isfinite(answer).all()
-        ):
-            raise InputError("sampler did not use rng: it must take all its random numbers from rng")
         if answer.shape[:1] != (len(u),):
             raise InputError(f"sampler(rng, n) must return n draws, but for n = {len(u)} its shape was {answer.shape}")
         return answer
 
+    def checked_draw(self, u: Array) -> tuple[Array, bool]:
+        """The draws, and whether they used the generator. If they did not, they must all be the same."""
+        generators: list[np.random.Generator] = []
+        answer, unused = self.draw(u, generators), _generator(u).bit_generator.state
+        used = any(
+            rng.bit_generator.state != unused or getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
+            for rng in generators
+        )
+        if not used and (answer != answer[:1]).any() and np.isfinite(answer).all():
+            raise InputError("sampler did not use rng: it must take all its random numbers from rng")
+        return answer, used
+
     def evaluate(self, u: Array) -> Values:
-        raw, n_nonfinite = self.check(self.rows(self.draw(u), len(u)), lambda row: f"draw {row} of a batch of {len(u)}")
+        answer = self.draw(u) if self.signature.uses_rng else self.checked_draw(u)[0]
+        raw, n_nonfinite = self.check(self.rows(answer, len(u)), lambda row: f"draw {row} of a batch of {len(u)}")
         return Values(raw, self.log, None, n_nonfinite)
 
     def probe(self) -> tuple[Signature, int, tuple[Array, Array] | None]:
@@ -63,7 +76,7 @@ class SamplerProblem(Problem):
         if getattr(self.f, "__name__", None) == "rvs":
             raise InputError("rvs is no sampler: pass lambda rng, n: distribution.rvs(size=n, random_state=rng)")
         try:
-            first = self.draw(u)
+            first, uses_rng = self.checked_draw(u)
         except TypeError as error:
             error.add_note(usage)
             raise
@@ -72,6 +85,6 @@ class SamplerProblem(Problem):
                 "sampler gave different draws for the same generator. It must take all its random numbers from rng, "
                 "or no seed could repeat the run and workers might repeat each other"
             )
-        signature = check_signature(self, signature_of(first))
+        signature = check_signature(self, replace(signature_of(first), uses_rng=uses_rng))
         raw, _ = replace(self, signature=signature).check(first.reshape(8, -1), lambda row: f"draw {row}")
         return signature, 16, (u, raw)

@@ -7,7 +7,7 @@ from distmc.statistics.scaled import Scaled
 from distmc.stored import Array, Ints
 
 
-def blend(values: Scaled) -> Array:
+def scalarise(values: Scaled) -> Array:
     """One real number for each point, whose variation stands for that of all the outputs at their own scales."""
     data = values.data
     if data.shape[1] == 1 and not np.iscomplexobj(data):
@@ -52,7 +52,7 @@ def _spread(sums: Array) -> Array:
     return np.sqrt((m2 + 1) / np.maximum(count, 1)).mean(axis=1)
 
 
-def allot(total: int, shares: Array, least: int) -> Ints:
+def allocate(total: int, shares: Array, least: int) -> Ints:
     """Whole numbers that add up to `total`: `least` each, and the rest in proportion to the shares."""
     edges = np.cumsum(shares)
     edges = np.round(edges / edges[-1] * (total - least * len(shares))).astype(np.int64)

@@ -18,7 +18,7 @@ from distmc.methods.plain import Plain
 from distmc.methods.reduction import Reduction
 from distmc.options import Options
 from distmc.problem.combined import Combined
-from distmc.problem.hints import Gathered
+from distmc.problem.hints import CutBox
 from distmc.problem.integrand import Problem
 from distmc.problem.program import Program
 from distmc.problem.sampler import SamplerProblem
@@ -62,7 +62,7 @@ class Job:
             zero_nonfinite=options.nonfinite == "zero",
             threads=max(int(options.resources.get("CPU", 1)), 1),
             call_seconds=problem.f.call_seconds if isinstance(problem.f, Program) else problem.call_seconds,
-            witnessed=options.checkpoint is not None,
+            fingerprinted=options.checkpoint is not None,
         )
         if techniques is not None and techniques != []:
             problem, method = _reducing(problem, method, techniques)
@@ -75,7 +75,7 @@ class Job:
             )
         # A proof needs no hints. In several dimensions auto does better to start from them than to cut the axes.
         if problem.hints is not None and not allowed and (method.name != "auto" or domain.dim <= 2):
-            problem = replace(problem, domain=Gathered(domain, problem.hints))
+            problem = replace(problem, domain=CutBox(domain, problem.hints))
         method.check(problem, options.max_evals)
         return Job(
             problem, method, allowed, replace(options, progress=None), [_fingerprint(arg) for arg in problem.args]

@@ -9,12 +9,12 @@ from distmc.batches.batch import Batch, Reply
 from distmc.batches.checks import PoleCheck, Probe
 from distmc.batches.plan import Agenda, Plan
 from distmc.batches.solver import Solver
-from distmc.checkpoints.fingerprint import Recheck, Witnesses
+from distmc.checkpoints.fingerprint import Fingerprint, Recheck
 from distmc.problem.integrand import Signature
 from distmc.results.scale import headline
 from distmc.runtime.job import Job
 from distmc.sequences.streams import Stream
-from distmc.statistics.highest import Summit
+from distmc.statistics.highest import HighestPoint
 from distmc.statistics.values import Values
 from distmc.stopping.divergence import DIVERGES, Rays
 from distmc.stopping.estimate import Estimate
@@ -41,10 +41,10 @@ class State(Stored):
     first: Estimate | None = None
     tolerance: tuple[float, ...] = ()  # What the estimate's verdict was about.
     history: list[tuple[int, float, float, str]] = field(default_factory=list)
-    witnesses: Witnesses = field(default_factory=Witnesses)
+    fingerprint: Fingerprint = field(default_factory=Fingerprint)
     n_nonfinite: int = 0
-    brink: Array | float = -np.inf
-    summit: Summit | None = None  # Since the last look for a divergence.
+    log_boundary_mass: Array | float = -np.inf
+    highest: HighestPoint | None = None  # Since the last look for a divergence.
     diverges: bool = False
     n_returned: int = 0  # Evaluations that came back, wanted or not.
 
@@ -62,8 +62,8 @@ class Run:
         if state.solver is None:
             if not self.plan.pending:
                 self.plan.add(Probe())
-        elif recheck and state.witnesses.seen:
-            state.window.appendleft(Entry(state.witnesses.recheck()))
+        elif recheck and state.fingerprint.seen:
+            state.window.appendleft(Entry(state.fingerprint.recheck()))
         else:
             self._go_on(judge=True)
 
@@ -104,15 +104,17 @@ class Run:
             self._go_on(judge=True)
             return
         agenda.pending -= batch.size
-        state.summit = reply.summit.merge(state.summit) if reply.summit else state.summit
+        state.highest = reply.highest.merge(state.highest) if reply.highest else state.highest
         state.n_nonfinite += reply.n_nonfinite
-        state.brink = np.maximum(state.brink, reply.brink)
+        state.log_boundary_mass = np.maximum(state.log_boundary_mass, reply.log_boundary_mass)
         estimate = (
             self._start(reply.summary) if state.solver is None else state.solver.tell(self.plan, batch, reply.summary)
         )
         if estimate is not None:
             state.first = state.first or replace(estimate, tail=None)
-            state.estimate = estimate = _doubted(estimate.allowing_brink(state.brink, state.first), state.diverges)
+            state.estimate = estimate = _doubted(
+                estimate.allowing_boundary(state.log_boundary_mass, state.first), state.diverges
+            )
             state.history.append((agenda.n_evals, *headline(self.plan, estimate), estimate.stage))
         if agenda.withdrawals != withdrawals:
             state.window.clear()
@@ -136,7 +138,7 @@ class Run:
             self.status = plan.goal.status(state.estimate, state.history[-1][0])
         if self.status == "converged" and (look := self._last_look()) is not None:
             state.window.appendleft(Entry(look))
-            self.status, state.summit = None, None
+            self.status, state.highest = None, None
         elif self.status is None:
             withdrawals = state.agenda.withdrawals
             state.solver.ask(plan)
@@ -147,9 +149,9 @@ class Run:
 
     def _last_look(self) -> PoleCheck | None:
         state, plan = self.state, self.plan
-        if state.summit is None or state.estimate is None or state.estimate.verdict:
+        if state.highest is None or state.estimate is None or state.estimate.verdict:
             return None
-        rays = Rays.beyond(state.summit, state.estimate, plan.problem.domain.margins())
+        rays = Rays.beyond(state.highest, state.estimate, plan.problem.domain.margins())
         look = None if rays is None else PoleCheck(rays=rays)
         return look if look and plan.spent + look.size <= plan.max_evals else None
 

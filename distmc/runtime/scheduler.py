@@ -25,7 +25,7 @@ LATE, STALLED, FIRST_STALLED = 2.0, 10.0, 60.0  # Seconds, at the least.
 
 
 @dataclass
-class Errand:
+class Attempts:
     """A task, of which several copies may be in flight."""
 
     task: Task
@@ -39,7 +39,7 @@ class Scheduler:
     def __init__(self, run: Run, executor: Executor, clock: Callable[[], float] = time.monotonic) -> None:
         self.run, self.executor, self.clock = run, executor, clock
         self.window, self.tickets = Window(run), itertools.count()
-        self.flights: dict[int, Errand] = {}
+        self.flights: dict[int, Attempts] = {}
         self.retries: deque[Piece] = deque()
         self.tries: Counter[Piece] = Counter()
         self.seconds = self.points = 0.0  # Recent totals, for the cost of a point.
@@ -89,13 +89,13 @@ class Scheduler:
                 return
             if pieces[0].key in self.window.work:
                 calls = tuple(map(self.window.call, pieces))
-                self.send(Errand(Task(self.run.plan.problem.signature, tuple(pieces), calls)))
+                self.send(Attempts(Task(self.run.plan.problem.signature, tuple(pieces), calls)))
 
     def pack(self, slots: int) -> list[Piece]:
-        window, granule = self.window, self.run.plan.problem.granule
+        window, call_multiple = self.window, self.run.plan.problem.call_multiple
         room = wanted = self.task_points(slots)
-        # No slice is shorter than a granule: NumPy sums a lone row in another order.
-        cut = max(wanted // granule, 1) * granule if self.seconds >= CHEAP * self.points else math.inf
+        # No slice is shorter than `call_multiple`: NumPy sums a lone row in another order.
+        cut = max(wanted // call_multiple, 1) * call_multiple if self.seconds >= CHEAP * self.points else math.inf
         ahead = len(window.work) > 2 * slots and window.ahead > TASKS_AHEAD * slots * max(wanted, 16)
         pieces: list[Piece] = []
         while room > 0 and len(pieces) < (MOST_PIECES if self.executor.runs_ahead else 1):
@@ -106,33 +106,33 @@ class Scheduler:
             room -= pieces[-1].size
         return pieces
 
-    def send(self, errand: Errand) -> None:
+    def send(self, attempts: Attempts) -> None:
         if not self.flights:
             self.heard = self.clock()
         ticket = next(self.tickets)
-        self.flights[ticket] = errand
-        errand.sent, errand.n_sent, errand.n_flying = self.clock(), errand.n_sent + 1, errand.n_flying + 1
-        self.executor.submit(ticket, errand.task)
+        self.flights[ticket] = attempts
+        attempts.sent, attempts.n_sent, attempts.n_flying = self.clock(), attempts.n_sent + 1, attempts.n_flying + 1
+        self.executor.submit(ticket, attempts.task)
 
     def collect(self, ticket: int, outcome: Outcome | Lost) -> None:
-        if (errand := self.flights.pop(ticket, None)) is None:
+        if (attempts := self.flights.pop(ticket, None)) is None:
             return
-        errand.n_flying -= 1
+        attempts.n_flying -= 1
         self.heard = self.clock()
         if isinstance(outcome, Lost):
-            if not errand.done and not errand.n_flying:
+            if not attempts.done and not attempts.n_flying:
                 logger.info("a task was lost and will run again: %s", outcome.reason)
-                for piece in errand.task.pieces:
+                for piece in attempts.task.pieces:
                     self.retry(piece, outcome.reason)
             return
         good = [answer for answer in outcome.answers if not isinstance(answer, BaseException)]
         self.run.state.n_returned += sum(a.n_evals if isinstance(a, Reply) else len(a.raw) for a in good)
-        if not errand.done:
-            errand.done, self.n_stalls = True, 0
+        if not attempts.done:
+            attempts.done, self.n_stalls = True, 0
             self.longest = max(0.999 * self.longest, outcome.seconds)
             self.seconds = 0.8 * self.seconds + outcome.seconds
-            self.points = 0.8 * self.points + errand.task.size
-            for piece, answer in zip(errand.task.pieces, outcome.answers, strict=False):
+            self.points = 0.8 * self.points + attempts.task.size
+            for piece, answer in zip(attempts.task.pieces, outcome.answers, strict=False):
                 self.window.accept(piece, answer)
 
     def retry(self, piece: Piece, reason: str) -> None:
@@ -155,16 +155,16 @@ class Scheduler:
         if stalled:
             logger.warning("no task has ended for %.0f s, so those in flight start again", now - self.heard)
             self.heard, self.n_stalls = now, self.n_stalls + 1
-        for ticket, errand in list(self.flights.items()):
-            wanted = not errand.done and errand.task.pieces[0].key in self.window.work
-            usual = errand.task.size * self.seconds / self.points if self.points else FIRST_STALLED
-            late = now > errand.sent + max(LATE, 4 * usual) * 3 ** (errand.n_sent - 1)
-            if stalled or (not wanted and now > errand.sent + stall):
+        for ticket, attempts in list(self.flights.items()):
+            wanted = not attempts.done and attempts.task.pieces[0].key in self.window.work
+            usual = attempts.task.size * self.seconds / self.points if self.points else FIRST_STALLED
+            late = now > attempts.sent + max(LATE, 4 * usual) * 3 ** (attempts.n_sent - 1)
+            if stalled or (not wanted and now > attempts.sent + stall):
                 self.executor.cancel(ticket)
                 del self.flights[ticket]
-                errand.n_flying -= 1
-                if wanted and not errand.n_flying:
-                    self.send(errand)
+                attempts.n_flying -= 1
+                if wanted and not attempts.n_flying:
+                    self.send(attempts)
             elif wanted and late and len(self.flights) < self.executor.slots():
-                logger.info("%s is late and will run elsewhere too", errand.task.pieces[0])
-                self.send(errand)
+                logger.info("%s is late and will run elsewhere too", attempts.task.pieces[0])
+                self.send(attempts)

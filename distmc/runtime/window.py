@@ -79,7 +79,7 @@ class Window:
             work.error = work.error or answer
             return
         if not self.run.unverified:
-            self.run.state.witnesses.offer(answer.witness)
+            self.run.state.fingerprint.offer(answer.known_values)
         work.missing -= piece.size
         if isinstance(answer, Reply):
             work.entry.reply = answer

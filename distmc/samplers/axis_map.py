@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distmc.errors import InputError
-from distmc.samplers.base import Cloud, Points, Sampler
+from distmc.samplers.base import Points, PointSet, Sampler
 from distmc.statistics.weights import effective_size
 from distmc.stored import Array, Ints
 
@@ -97,7 +97,7 @@ class AxisMap(Sampler):
         height = np.maximum(left + self._slope().take(index) * step, 1e-100)
         return self.cdf.take(index) + step * (left + height) / 2, height
 
-    def log_density(self, cloud: Cloud) -> Array:
+    def log_density(self, cloud: PointSet) -> Array:
         return np.log(self.level(cloud.u.T)[1]).sum(axis=0)
 
     def refit(self, u: Array, w: Array, power: float = 1.0) -> "AxisMap":

@@ -18,7 +18,7 @@ class Points(NamedTuple):
     log_weight: Array | None = None
 
 
-class Cloud:
+class PointSet:
     """Points at which several densities are wanted."""
 
     def __init__(self, u: Array) -> None:
@@ -49,7 +49,7 @@ class Sampler(Stored):
         """Map uniform numbers of shape (n, inputs) to points."""
         raise NotImplementedError
 
-    def log_density(self, cloud: Cloud) -> Array:
+    def log_density(self, cloud: PointSet) -> Array:
         raise NotImplementedError
 
 
@@ -64,7 +64,7 @@ class Uniform(Sampler):
     def draw(self, v: Array) -> Points:
         return Points(v)
 
-    def log_density(self, cloud: Cloud) -> Array:
+    def log_density(self, cloud: PointSet) -> Array:
         return np.zeros(len(cloud.u))
 
 
@@ -98,9 +98,9 @@ class Blend(Sampler):
         u, void = np.empty((len(v), drawn[0].u.shape[1]), order="F"), np.zeros(len(v), bool)
         for r, points in zip(rows, drawn, strict=True):
             u[r], void[r] = points.u, points.log_weight is not None and points.log_weight == -np.inf
-        return Points(u, np.where(void, -np.inf, -self.log_density(Cloud(u))))
+        return Points(u, np.where(void, -np.inf, -self.log_density(PointSet(u))))
 
-    def log_density(self, cloud: Cloud) -> Array:
+    def log_density(self, cloud: PointSet) -> Array:
         return log_sum(np.array([part.log_density(cloud) for part in self.parts]) + np.log(self.probability)[:, None])
 
 

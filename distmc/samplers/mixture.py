@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from distmc.samplers.base import Cloud, Points, Sampler, normal, pick
+from distmc.samplers.base import Points, PointSet, Sampler, normal, pick
 from distmc.stored import Array, Stored
 
 WIDE_SHARE, UNIFORM_SHARE = 1 / 16, 1 / 32
@@ -87,7 +87,7 @@ class Mixture(Sampler):
         z[:, void], log_weight[void] = 0.123, -np.inf
         return Points(special.ndtr(z).T, log_weight)
 
-    def log_density(self, cloud: Cloud) -> Array:
+    def log_density(self, cloud: PointSet) -> Array:
         return self._log_density(cloud.z)
 
     def _log_density(self, z: Array) -> Array:

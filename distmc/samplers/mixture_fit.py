@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from distmc.samplers.mixture import Gaussians
-from distmc.statistics.weights import effective_size, flatten, normalised, resample
+from distmc.statistics.weights import effective_size, normalised, resample, temper_weights
 from distmc.stored import Array
 
 ARRIVED = 0.6  # A component whose weights need flattening to a lower power is still on its way.
@@ -48,7 +48,7 @@ def refit(g: Gaussians, z: Array, log_w: Array, steps: int = 1, keep_near: bool 
             rows = np.flatnonzero((own > 0.01) & alive & near[k])
             if not len(rows):
                 continue
-            local, power[k] = flatten(log_w[rows], max(points_needed(len(z)), 0.03 * own[rows].sum()), own[rows])
+            local, power[k] = temper_weights(log_w[rows], max(points_needed(len(z)), 0.03 * own[rows].sum()), own[rows])
             shift, cov = shrunken_moments(g.whiten(k, z[:, rows]), local)
             if power[k] < ARRIVED:  # Stay wide along the way, or the steps shrink to nothing before the peak.
                 cov = (1 + 0.3 / len(z) ** 0.5) * cov + 0.5 * np.outer(shift, shift)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from distmc.samplers.axis_map import AxisMap
-from distmc.samplers.base import Blend, Cloud, Points, Sampler, Uniform, normal
+from distmc.samplers.base import Blend, Points, PointSet, Sampler, Uniform, normal
 from distmc.samplers.mixture_fit import clustered, points_needed, shrunken_moments
 from distmc.statistics.weights import effective_size
 from distmc.stored import Array
@@ -53,7 +53,7 @@ class Radial(Sampler):
         r = np.maximum(np.linalg.norm(np.linalg.inv(self.frame) @ offset, axis=0), 1e-300)
         return r / (1 + r), self._inside(offset / r)
 
-    def log_density(self, cloud: Cloud) -> Array:
+    def log_density(self, cloud: PointSet) -> Array:
         t, inside = self._polar(cloud.u)
         return self._log_density(t, self.profile.level(t[None])[1][0], inside)
 
@@ -95,7 +95,7 @@ def defended(parts: Sequence[Radial], shares: Array) -> Blend:
 
 def refit_blend(blend: Blend | None, u: Array, w: Array, rng: np.random.Generator) -> Blend:
     """One radial sampler for each of up to three separate clusters. The first fit settles how many."""
-    cloud, dim = Cloud(u), u.shape[1]
+    cloud, dim = PointSet(u), u.shape[1]
     if blend is not None:
         parts = [part for part in blend.parts if isinstance(part, Radial)]
         radii = np.array([np.linalg.norm(np.linalg.solve(p.frame, (u - p.centre).T), axis=0) for p in parts])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from distmc.samplers.axis_map import AxisMap
-from distmc.samplers.base import Cloud, Points, Sampler, normal
+from distmc.samplers.base import Points, PointSet, Sampler, normal
 from distmc.stored import Array
 
 
@@ -31,11 +31,11 @@ class Rotated(Sampler):
         z -= np.outer(2 * mirror / (mirror @ mirror), mirror @ z)
         return Points(special.ndtr(z).T, -np.log(height[0]))
 
-    def along(self, cloud: Cloud) -> Array:
+    def along(self, cloud: PointSet) -> Array:
         return special.ndtr(self.direction @ cloud.z)[:, None]
 
-    def log_density(self, cloud: Cloud) -> Array:
-        return self.first.log_density(Cloud(self.along(cloud)))
+    def log_density(self, cloud: PointSet) -> Array:
+        return self.first.log_density(PointSet(self.along(cloud)))
 
 
 def leading_direction(z: Array, w: Array, start: Array | None) -> tuple[Array, float]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distmc.samplers.axis_map import AxisMap
-from distmc.samplers.base import Cloud, Points, Sampler
+from distmc.samplers.base import Points, PointSet, Sampler
 from distmc.statistics.weights import effective_size
 from distmc.stored import Array, Ints
 
@@ -85,9 +85,9 @@ class Triangular(Sampler):
             log_density += self._log_height(j, t, mass)
         return np.clip(levels, 0, 1).T, log_density
 
-    def log_density(self, cloud: Cloud) -> Array:
+    def log_density(self, cloud: PointSet) -> Array:
         levels, log_density = self._levels(cloud.u)
-        return log_density + self.shapes.log_density(Cloud(levels))
+        return log_density + self.shapes.log_density(PointSet(levels))
 
     @staticmethod
     def fit(u: Array, w: Array) -> "Triangular":

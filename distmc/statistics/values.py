@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -18,8 +18,10 @@ class Values(Stored):
     log: bool = False
     log_jacobian: Array | None = None
     n_nonfinite: int = 0
-    brink: Array | float = -np.inf  # ln of the integral that some point shows to lie within rounding of a face.
-    witness: tuple[Array, Array] | None = None  # Two of the points and their values, for a checkpoint.
+    log_boundary_mass: (
+        Array | float
+    ) = -np.inf  # ln of the integral that some point shows to lie within rounding of a face.
+    known_values: tuple[Array, Array] | None = None  # Two of the points and their values, for a checkpoint.
 
     @staticmethod
     def concatenate(parts: Sequence["Values"]) -> "Values":
@@ -29,9 +31,10 @@ class Values(Stored):
             parts[0].log,
             np.concatenate(jacobians) if jacobians else None,
             sum(part.n_nonfinite for part in parts),
-            reduce(np.maximum, (part.brink for part in parts)),
+            reduce(np.maximum, (part.log_boundary_mass for part in parts)),
         )
 
+    @cached_property
     def log_sizes(self) -> Array:
         """The logarithms of the magnitudes on the unit cube, which never underflow."""
         with np.errstate(divide="ignore"):

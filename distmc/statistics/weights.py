@@ -21,7 +21,7 @@ def effective_size(w: Array) -> float:
     return float(w.sum() ** 2 / max(w @ w, 1e-300))
 
 
-def flatten(log_w: Array, size: float, base: Array | float = 1.0) -> tuple[Array, float]:
+def temper_weights(log_w: Array, size: float, base: Array | float = 1.0) -> tuple[Array, float]:
     """`base * w**γ`, normalised, for the largest γ ≤ 1 that leaves an effective size of `size`; and γ.
 
     A fit to these weights steps from the proposal towards the target, as far as the sample can see.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distmc.statistics.highest import Summit
+from distmc.statistics.highest import HighestPoint
 from distmc.statistics.scaled import LN2, Scaled
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Stored
@@ -34,7 +34,7 @@ class Rays(Stored):
     log_start: float  # The integrand's size where the rays begin.
 
     @staticmethod
-    def beyond(highest: Summit, estimate: Estimate, margins: Array) -> "Rays | None":
+    def beyond(highest: HighestPoint, estimate: Estimate, margins: Array) -> "Rays | None":
         """None if the integrand has given no cause to look. Rays stop at the domain's `margins`."""
         log_mean = Scaled(np.abs(estimate.value) + estimate.standard_error, estimate.exponent).log()
         rise = highest.log_size - np.maximum(log_mean[: len(highest.log_size)], -1e300)

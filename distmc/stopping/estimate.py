@@ -45,7 +45,7 @@ class Estimate(Stored):
         """From a rule whose error is meant as a bound. Its standard error is the one that gives that error."""
         return Estimate(value.data, error / -special.ndtri((1 - confidence) / 2), value.exponent, 1e15)
 
-    def allowing_brink(self, log_part: Array | float, first: "Estimate") -> "Estimate":
+    def allowing_boundary(self, log_part: Array | float, first: "Estimate") -> "Estimate":
         """Count as error a part of the integral that lies within rounding of a face."""
         if np.max(log_part) == -np.inf:
             return self
@@ -58,6 +58,6 @@ class Estimate(Stored):
         return replace(self, bias=self.bias + 0.1 * part, doubts=self.doubts + (UNRESOLVED,) * bool(large))
 
     def allowing_skew(self) -> "Estimate":
-        """Skewed values cover too seldom: a sample short of large ones is low and looks precise. Allow for one more."""
+        """With one more largest term as bias. A skewed sample short of large values is low and looks precise."""
         assert self.tail is not None
         return replace(self, bias=np.minimum(self.tail.top.at(self.exponent)[0], self.standard_error))

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distmc.batches.plan import Plan, floor_pow2
-from distmc.batches.replicates import Design, Replicas, Replicates, Samples
+from distmc.batches.replicates import Design, ReplicateBatch, Replicates, Samples
 from distmc.batches.solver import Proposal
-from distmc.samplers.base import Blend, Cloud, RegionSampler, Sampler, Uniform
+from distmc.samplers.base import Blend, PointSet, RegionSampler, Sampler, Uniform
 from distmc.statistics.moments import Moments
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.tail import Tail
@@ -63,7 +63,7 @@ class Pilot(Stored):
         assert self.replicates.last is not None
         return self.replicates.last
 
-    def tell(self, batch: Replicas, moments: Moments, tail: Tail, samples: Samples) -> None:
+    def tell(self, batch: ReplicateBatch, moments: Moments, tail: Tail, samples: Samples) -> None:
         self.replicates.tell(batch, moments, tail)
         if batch.first < batch.keep:
             self.samples.append(samples)
@@ -91,14 +91,14 @@ class Pilot(Stored):
         )
 
 
-def pool(pilots: list[Pilot]) -> tuple[Cloud, Array, Array]:
+def pool(pilots: list[Pilot]) -> tuple[PointSet, Array, Array]:
     """All the points of a round, with their logarithmic weights under all its samplers together, and their sizes.
 
     Also finds what each pilot missed: a sampler that never meets a peak would otherwise seem the most precise.
     """
     parts = [Samples.concatenate(pilot.samples) for pilot in pilots]
     samples, counts = Samples.concatenate(parts), np.array([len(part.u) for part in parts])
-    cloud = Cloud(samples.u)
+    cloud = PointSet(samples.u)
     densities = np.array([pilot.replicates.design.sampler.log_density(cloud) for pilot in pilots])
     together = log_sum(densities + np.log(counts / counts.sum())[:, None])
     log_w = samples.log_size - together
@@ -116,7 +116,7 @@ def pool(pilots: list[Pilot]) -> tuple[Cloud, Array, Array]:
 
 def proposals(samplers: list[Sampler], u: Array, log_w: Array, log_size: Array, log_scale: float) -> list[Proposal]:
     """Each sampler mixed with a share α of uniform points. The density is then at least α, and weights at most 1/α."""
-    cloud, uniform, found = Cloud(u), Uniform(u.shape[1]), []
+    cloud, uniform, found = PointSet(u), Uniform(u.shape[1]), []
     for sampler in samplers:
         density = sampler.log_density(cloud)
         for share in [1.0] if isinstance(sampler, Uniform) else 0.5 ** np.arange(1, 9):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from distmc.batches.nodes import Splices
+from distmc.batches.nodes import SplicedPoints
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
 from distmc.methods.auto.builder import Brief, Builder
@@ -51,7 +51,7 @@ class Crosser(Builder):
     def splice(self, plan: Plan, stage: str, left: Array, right: Array, axis: Array, at: Array) -> None:
         self.stage = stage
         left, right, axis, at = (part.ravel() for part in np.broadcast_arrays(left, right, axis, at))
-        self.request(plan, Splices(anchors=self.anchors, left=left, right=right, axis=axis, at=at, tag=self.name))
+        self.request(plan, SplicedPoints(anchors=self.anchors, left=left, right=right, axis=axis, at=at, tag=self.name))
 
     def most_anchors(self, plan: Plan, brief: Brief) -> int:
         return min(int((self.room(plan) / 4 / (plan.dim - 1)) ** 0.5), MOST_ANCHORS, len(brief.anchors))

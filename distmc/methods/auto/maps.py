@@ -6,12 +6,12 @@ import numpy as np
 
 from distmc.samplers import mixture_fit, triangular
 from distmc.samplers.axis_map import AxisMap
-from distmc.samplers.base import Blend, Cloud, Sampler, Uniform
+from distmc.samplers.base import Blend, PointSet, Sampler, Uniform
 from distmc.samplers.mixture import Gaussians, Mixture
 from distmc.samplers.radial import refit_blend
 from distmc.samplers.rotated import Rotated, leading_direction
 from distmc.samplers.triangular import Triangular
-from distmc.statistics.weights import effective_size, flatten, normalised
+from distmc.statistics.weights import effective_size, normalised, temper_weights
 from distmc.stored import Array, Stored
 
 UNIFORM, AXES, ROTATED, GAUSSIAN, MIXTURE = "no map", "per-axis map", "rotated map", "gaussian", "gaussian mixture"
@@ -50,10 +50,10 @@ class Maps(Stored):
         found |= {name: Mixture.of(g) for name, g in self.gaussians.items()}
         return {name: sampler for name, sampler in found.items() if dropped_too or name not in self.dropped}
 
-    def refit(self, cloud: Cloud, log_w: Array, thorough: bool, rng: np.random.Generator) -> None:
+    def refit(self, cloud: PointSet, log_w: Array, thorough: bool, rng: np.random.Generator) -> None:
         """Only a `thorough` fit tries the special shapes, whose pilots a small budget cannot spare."""
         n = len(log_w)
-        w, power = flatten(log_w, max(0.03 * n, min(30 + 2 * self.dim, 0.2 * n)))
+        w, power = temper_weights(log_w, max(0.03 * n, min(30 + 2 * self.dim, 0.2 * n)))
         self.settled = power > mixture_fit.ARRIVED and effective_size(w) > min(20, 0.05 * n)
         rows = np.flatnonzero(w > 1e-3 / n)
         u, share = cloud.u.T[:, rows].T, w[rows] / w[rows].sum()
@@ -74,7 +74,7 @@ class Maps(Stored):
         if any(name not in self.dropped for name in (GAUSSIAN, MIXTURE)) and self.gaussians:
             self.refit_gaussians(cloud.z, log_w, rng)
 
-    def refit_rotation(self, cloud: Cloud, w: Array) -> None:
+    def refit_rotation(self, cloud: PointSet, w: Array) -> None:
         direction, information = leading_direction(cloud.z, w, self.rotated.direction if self.rotated else None)
         # Worth a try only if it stands clear of the noise, and is not along one axis anyway.
         if information * effective_size(w) < 3 * self.dim or np.abs(direction).max() > 0.97:

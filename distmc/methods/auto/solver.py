@@ -7,7 +7,7 @@ import numpy as np
 
 from distmc.batches.batch import Batch
 from distmc.batches.plan import Plan, floor_pow2
-from distmc.batches.replicates import Design, Replicas, Samples
+from distmc.batches.replicates import Design, ReplicateBatch, Samples
 from distmc.batches.solver import Proposal, Regions, Solver
 from distmc.methods.auto import basins, contest, hinting
 from distmc.methods.auto.builder import Brief
@@ -19,7 +19,7 @@ from distmc.methods.auto.training import Training
 from distmc.methods.auto.winner import Winner
 from distmc.methods.auto.workshop import Workshop
 from distmc.methods.base import Method
-from distmc.samplers.base import Cloud, Uniform, normal
+from distmc.samplers.base import PointSet, Uniform, normal
 from distmc.samplers.mixture import Gaussians
 from distmc.samplers.mixture_fit import clustered, points_needed
 from distmc.statistics.posterior import Posterior
@@ -86,13 +86,13 @@ class AutoSolver(Solver):
         if self.winner is not None:
             self.winner.ask(plan)
         elif plan.agenda.deferred and self.training is not None:
-            if self.training.scores:
-                self.build(plan, self.training, self.worth(plan))
+            if self.training.best_errors:
+                self.build(plan, self.training, self.worth(plan, self.need(plan)))
             self.padding.behind(plan, self.workshop)
 
     def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
         if self.winner is not None:
-            assert isinstance(batch, Replicas)
+            assert isinstance(batch, ReplicateBatch)
             estimate = self.winner.tell(batch, summary)
             if estimate is not None and self.winner.surprised(plan, estimate, self.scores.wanted(plan)):
                 self.restart(plan, self.winner, estimate)
@@ -100,7 +100,7 @@ class AutoSolver(Solver):
         if isinstance(batch, basins.Valleys):
             self.start_training(plan, summary)
             return None
-        if not isinstance(batch, Replicas):
+        if not isinstance(batch, ReplicateBatch):
             self.tell_builder(plan, batch, summary)
             return None
         if batch.tag == "hints":
@@ -184,7 +184,7 @@ class AutoSolver(Solver):
     def start_training(self, plan: Plan, heads: Array | None) -> None:
         samples, self.explored = Samples.concatenate(self.explored), []
         training = self.training = Training(Maps.of(plan.dim), 0, samples.u[:1])
-        training.fit(plan, Cloud(samples.u), samples.log_size, samples.log_size)
+        training.fit(plan, PointSet(samples.u), samples.log_size, samples.log_size)
         known = self.take_head_start(plan, training)
         most = min(MOST_COMPONENTS, int(plan.max_evals / 200 / points_needed(plan.dim)))
         if heads is not None and min(len(heads), most) > 1:
@@ -198,7 +198,7 @@ class AutoSolver(Solver):
         if (start := self.head_start) is None:
             return None
         for _ in range(4):
-            training.fit(plan, Cloud(np.asfortranarray(start.u)), np.log(start.w), np.log(start.w))
+            training.fit(plan, PointSet(np.asfortranarray(start.u)), np.log(start.w), np.log(start.w))
         training.n_settled, self.peaked = 0, True
         least = 0 if plan.problem.hints is None else len(plan.problem.hints)
         count = max(min(int(start.size / points_needed(plan.dim)), 24), least)
@@ -213,14 +213,14 @@ class AutoSolver(Solver):
             return min(max(self.forecast(plan), 4 * (plan.spent - self.began), 2 * CHEAP), plan.remaining)
         return self.forecast(plan)
 
-    def worth(self, plan: Plan) -> float:
+    def worth(self, plan: Plan, need: float) -> float:
         """What the run is expected to cost from its last restart on, of which learning may take a share."""
-        return min(min(plan.max_evals, plan.spent + 2 * self.need(plan)) - self.began, 2**24)
+        return min(min(plan.max_evals, plan.spent + 2 * need) - self.began, 2**24)
 
     def learn(self, plan: Plan, training: Training) -> None:
         """Start a round of training and building, or commit to the best design if none would pay."""
         need, spent, budget = self.need(plan), plan.spent - self.began, plan.max_evals - self.began
-        settled, worth = training.n_settled > 0, self.worth(plan)
+        settled, worth = training.n_settled > 0, self.worth(plan, need)
         if not settled or need > max(1.5 * spent, CHEAP) or need >= plan.remaining:
             allowed = 0.25 * worth - (spent - self.workshop.spent) if settled else min(0.55 * budget, 2**22) - spent
             for name, (design, size, keep) in training.next_round(plan, min(allowed, plan.remaining // 3)).items():
@@ -272,8 +272,8 @@ class AutoSolver(Solver):
         name = min(errors, key=errors.__getitem__, default=UNIFORM)
         pilot = self.scores.pilots.get(name)
         design = pilot.replicates.design if pilot else Design(Uniform(plan.dim))
-        witness = self.scores.best_map(errors) if self.training and self.training.n_settled else None
-        self.winner, self.explored = Winner.of(plan, design, need, self.n_restarts, pilot, witness), []
+        cross_check = self.scores.best_map(errors) if self.training and self.training.n_settled else None
+        self.winner, self.explored = Winner.of(plan, design, need, self.n_restarts, pilot, cross_check), []
         self.winner.hasty = self.training is not None and not self.training.n_settled
         self.choice = {
             "chosen": name,

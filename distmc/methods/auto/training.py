@@ -11,7 +11,7 @@ from distmc.methods.auto import workshop
 from distmc.methods.auto.contest import Pilot
 from distmc.methods.auto.maps import AXES, GAUSSIAN, MIXTURE, UNIFORM, Maps
 from distmc.samplers import mixture_fit
-from distmc.samplers.base import Blend, Cloud, Sampler
+from distmc.samplers.base import Blend, PointSet, Sampler
 from distmc.stored import Array, Stored
 
 
@@ -25,7 +25,7 @@ class Training(Stored):
     n_rounds: int = 0
     n_settled: int = 0
     strikes: dict[str, int] = field(default_factory=dict)
-    scores: list[float] = field(default_factory=list)  # The best map's, in each settled round.
+    best_errors: list[float] = field(default_factory=list)  # The best map's, in each settled round.
     useless: bool = False
 
     def travel_size(self, plan: Plan) -> int:
@@ -56,12 +56,16 @@ class Training(Stored):
         }
 
     def improving(self) -> bool:
-        scores = self.scores
-        if len(scores) < 2:
+        best_errors = self.best_errors
+        if len(best_errors) < 2:
             return True
-        return not self.useless and len(scores) < 8 and (len(scores) < 3 or min(scores[-2:]) < scores[-3] / 1.15)
+        return (
+            not self.useless
+            and len(best_errors) < 8
+            and (len(best_errors) < 3 or min(best_errors[-2:]) < best_errors[-3] / 1.15)
+        )
 
-    def fit(self, plan: Plan, cloud: Cloud, log_w: Array, log_size: Array) -> None:
+    def fit(self, plan: Plan, cloud: PointSet, log_w: Array, log_size: Array) -> None:
         if log_w.max() == -np.inf:
             return
         rng = plan.stream.generator("fit", plan.spent)
@@ -78,8 +82,8 @@ class Training(Stored):
             self.strikes[name] = self.strikes.get(name, 0) + (behind > 2.5) + (behind > 10)
             if self.strikes[name] >= 2:
                 self.maps.dropped.append(name)
-        self.scores.append(min(errors[name] for name in names))
-        self.useless = errors.get(UNIFORM, math.inf) < 1.3 * self.scores[-1]
+        self.best_errors.append(min(errors[name] for name in names))
+        self.useless = errors.get(UNIFORM, math.inf) < 1.3 * self.best_errors[-1]
 
     def cautious(self, best: Pilot) -> Sampler:
         """A sampler for what a surrogate leaves, which may lie where the integrand itself does not."""

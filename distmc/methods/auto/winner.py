@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from distmc.batches.plan import Plan
-from distmc.batches.replicates import Design, Replicas, Replicates, Samples, replicates_for
-from distmc.batches.rounds import DISAGREEMENT
+from distmc.batches.replicates import Design, ReplicateBatch, Replicates, Samples, replicates_for
 from distmc.batches.solver import Regions
 from distmc.methods.auto.contest import Pilot, relative_spread
 from distmc.samplers.base import RegionSampler
 from distmc.statistics.scaled import Scaled, factor
 from distmc.stopping.estimate import Estimate
+from distmc.stopping.pooling import DISAGREEMENT
 from distmc.stopping.student import UNUSABLE
 from distmc.stored import Stored
 from distmc.surrogates.patches import Patches
@@ -28,7 +28,7 @@ class Winner(Stored):
     replicates: Replicates
     first: int  # Points of each replicate in the first stage.
     pilot: Pilot | None
-    witness: Estimate | None  # From another pilot, with the cautious error of independent points.
+    cross_check: Estimate | None  # From another pilot, with the cautious error of independent points.
     outlier: Samples | None = None
     hasty: bool = False  # The training was cut short.
 
@@ -37,21 +37,21 @@ class Winner(Stored):
         count = replicates_for(plan.remaining, 6) if 4 * need > plan.remaining else 8
         replicates = Replicates.of(design, plan.stream.child("final", number), count, plan.outputs)
         size = max(min(need / 8 if need >= plan.remaining else need / 1.5, 2**20), 1024, plan.min_round)
-        witness = None
+        cross_check = None
         if other is not None:
             spread = other.replicates.deviation() / math.sqrt(other.size) + other.unseen * np.abs(other.estimate.value)
-            witness = replace(other.estimate, standard_error=np.maximum(spread, other.estimate.standard_error))
-        return Winner(replicates, int(size // count), pilot, witness)
+            cross_check = replace(other.estimate, standard_error=np.maximum(spread, other.estimate.standard_error))
+        return Winner(replicates, int(size // count), pilot, cross_check)
 
     def ask(self, plan: Plan) -> None:
         self.replicates.run_on(plan, self.first)
 
-    def tell(self, batch: Replicas, summary: Any) -> Estimate | None:
+    def tell(self, batch: ReplicateBatch, summary: Any) -> Estimate | None:
         moments, tail, outlier = summary
         if self.outlier is None or outlier.log_size[0] > self.outlier.log_size[0]:
             self.outlier = outlier
         estimate = self.replicates.tell(batch, moments, tail)
-        if estimate is not None and self.witness is not None and _disagree(estimate, self.witness):
+        if estimate is not None and self.cross_check is not None and _disagree(estimate, self.cross_check):
             return replace(estimate, doubts=(DISAGREEMENT,))
         # Samples that do not reach the peak cannot check a surrogate there, however small their spread.
         unchecked = self.replicates.design.surrogate is not None

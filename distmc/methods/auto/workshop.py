@@ -9,7 +9,7 @@ from distmc.batches.plan import Plan
 from distmc.methods.auto.builder import Brief, Builder
 from distmc.methods.auto.crossing import Crosser
 from distmc.methods.auto.patching import Patcher
-from distmc.statistics.weights import effective_size, flatten
+from distmc.statistics.weights import effective_size, temper_weights
 from distmc.stored import Array, Stored
 
 HIGH_ORDER = {1: 12, 2: 8, 3: 6, 4: 5}  # Nodes along each axis, by dimension.
@@ -76,7 +76,7 @@ class Workshop(Stored):
 
 def anchors(u: Array, log_w: Array, log_size: Array, rng: np.random.Generator) -> Array:
     """Up to 256 distinct points, drawn in proportion to the integrand. The first ones are far apart."""
-    w, _ = flatten(log_w, min(200, len(log_w) / 8))
+    w, _ = temper_weights(log_w, min(200, len(log_w) / 8))
     with np.errstate(divide="ignore"):
         keys = np.log(w) + rng.gumbel(size=len(w))
     keys[np.argsort(-log_size, kind="stable")[:3]] += 1e3  # A fit that lacks the summit is wrong there, unseen.

@@ -24,7 +24,7 @@ def _parts(g: Gaussians, z: Array) -> Array:
 
 
 @dataclass
-class Fitter(Stored):
+class ProposalFitter(Stored):
     """Follows one half of the population with a single Gaussian and with a mixture, for the other half to use.
 
     Fitted to the very points that it moves, a proposal would bias the evidence.
@@ -33,8 +33,8 @@ class Fitter(Stored):
     single: Gaussians
 
     @staticmethod
-    def prior(dim: int) -> "Fitter":
-        return Fitter(Gaussians.standard(dim))
+    def prior(dim: int) -> "ProposalFitter":
+        return ProposalFitter(Gaussians.standard(dim))
 
     def fit(self, z: Array, w: Array, other: Array, other_w: Array, rng: np.random.Generator) -> Gaussians:
         """Refit to weighted points. Returns whichever fit suits the other half better, with a wide part for safety."""
@@ -82,8 +82,8 @@ class Walk(Stored):
     hopping: bool = True
     first: Array | None = None  # The sizes at the start.
 
-    def forgotten(self) -> float:
-        """As `movement`, but measured on the sizes: the rate of acceptance hides chains that never move."""
+    def decorrelation(self) -> float:
+        """Minus ln of the correlation of ln |f| with its start, at most `movement`, which misses stuck chains."""
         assert self.first is not None
         before, now = (sizes - sizes.mean() for sizes in (self.first, self.chains.log_size))
         correlation = float(before @ now) / max(float(np.linalg.norm(before) * np.linalg.norm(now)), 1e-300)

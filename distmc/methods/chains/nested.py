@@ -1,4 +1,8 @@
-"""Skilling's nested sampling, with the lower half of the live points replaced in each round."""
+"""Skilling's nested sampling, with the lower half of the live points replaced in each round.
+
+Z = ∫ L dX, where X(λ) is the prior mass with L > λ. Each round raises λ to the median of the n live points, so X
+shrinks by the share that survives, and each point that dies adds L X / n. Chains above λ then replace the dead.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -14,7 +18,7 @@ from distmc.methods.base import Method
 from distmc.methods.chains.kernels import Walk
 from distmc.methods.chains.passes import FEWEST, Pass, first_size
 from distmc.methods.chains.population import Population
-from distmc.methods.chains.series import Passes
+from distmc.methods.chains.series import PassSeries
 from distmc.problem.integrand import Problem
 from distmc.samplers.mixture_fit import points_needed
 from distmc.sequences.streams import Stream
@@ -49,11 +53,11 @@ class Nested(Method):
 
     def start(self, plan: Plan) -> Solver:
         size = self.live_points or first_size(plan, share=max(4 / plan.dim, 1 / 3))
-        return Passes(Descent(size=size, stream=plan.stream.child("pilot")))
+        return PassSeries(NestedPass(size=size, stream=plan.stream.child("pilot")))
 
 
 @dataclass(kw_only=True)
-class Descent(Pass):
+class NestedPass(Pass):
     """The prior mass shrinks by the share of the points that survive. Ties die together, so plateaus count right."""
 
     survivors: list[Population] = field(default_factory=list)
@@ -63,7 +67,7 @@ class Descent(Pass):
     rank_scores: list[float] = field(default_factory=list)
 
     def successor(self, size: int, stream: Stream) -> Pass:
-        return Descent(size=size, stream=stream)
+        return NestedPass(size=size, stream=stream)
 
     def begin(self, plan: Plan, points: Population) -> None:
         # Copies that have not moved only add variance. In many dimensions they spoil the proposals too.
@@ -122,7 +126,7 @@ class Descent(Pass):
         self.dead = [*(d for d in self.dead if log_sum(d[1]) > total - 12), (dying, log_dying)]
 
     def end(self, plan: Plan, live: Population, log_w: Array, log_z: float, variance: float) -> None:
-        """A point of one level counts its own term if it dies, and its share of all that follows if it survives."""
+        """Conclude. In the variance, a point counts its own term if it died, and its share of the rest if not."""
         beyond = math.exp(float(log_sum(log_w)) - log_z)
         for log_own, log_squares, kept, n in reversed(self.levels):
             own = math.exp(log_own - log_z)
@@ -131,11 +135,11 @@ class Descent(Pass):
         points = Population.concatenate([*(dying for dying, _ in self.dead), live])
         log_w, self.dead = np.concatenate([*(w for _, w in self.dead), log_w]), []
         # Only the new half of the points is affected by poor mixing.
-        variance = variance * self.memory**0.6 + self.drift(plan) ** 2
+        variance = variance * self.autocorrelation_time**0.6 + self.bias(plan) ** 2
         self.conclude(plan, log_z, np.ones(1), np.array([variance]), points, log_w)
 
-    def drift(self, plan: Plan) -> float:
-        """Unmoved points spoil the next proposals, which lifts ln Z. The factor was measured on Gaussians."""
+    def bias(self, plan: Plan) -> float:
+        """The bias of ln Z from unmoved points, which spoil the next proposals. It was measured on Gaussians."""
         unmoved = float(np.exp(-np.array(self.movements)).sum()) / 2
         return 0.2 * unmoved * min(points_needed(plan.dim) / self.size, 0.5)
 

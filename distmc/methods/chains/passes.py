@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from distmc.batches.plan import Plan
-from distmc.methods.chains.kernels import Fitter, Tuning, Walk
-from distmc.methods.chains.population import Population, Trials
+from distmc.methods.chains.kernels import ProposalFitter, Tuning, Walk
+from distmc.methods.chains.population import Population, TrialPoints
 from distmc.samplers.mixture import Gaussians
 from distmc.samplers.mixture_fit import points_needed
 from distmc.sequences.streams import Stream
@@ -44,7 +44,7 @@ class Pass(Stored):
     floor: float = -math.inf  # Sizes up to this count as zero.
     log_support: float = 0.0
     support_variance: float = 0.0
-    fitters: list[Fitter] = field(default_factory=list)
+    fitters: list[ProposalFitter] = field(default_factory=list)
     tunings: list[Tuning] = field(default_factory=lambda: [Tuning(), Tuning()])
     walks: list[Walk] = field(default_factory=list)
     arrived: list[tuple[Array, Array]] = field(default_factory=list)
@@ -77,7 +77,7 @@ class Pass(Stored):
         return self.stream.generator(self.n_choices)
 
     def request(self, plan: Plan, z: Array, tag: int) -> None:
-        plan.add(Trials(z=z, tag=tag))
+        plan.add(TrialPoints(z=z, tag=tag))
         self.cost += len(z)
 
     def first_draws(self, plan: Plan) -> int:
@@ -87,7 +87,7 @@ class Pass(Stored):
         n = min(max(self.first_draws(plan), min(self.n_drawn // 2, 2**22 // plan.dim)), plan.remaining)
         self.request(plan, self.rng().standard_normal((n, plan.dim)), -1)
 
-    def tell(self, plan: Plan, batch: Trials, summary: tuple[Array, Array]) -> None:
+    def tell(self, plan: Plan, batch: TrialPoints, summary: tuple[Array, Array]) -> None:
         if self.log_scale is None:
             means = log_sum(summary[0]) - math.log(batch.size)
             self.log_scale = np.where((means > -np.inf) & (plan.outputs > 1), means, 0.0)
@@ -129,7 +129,7 @@ class Pass(Stored):
         elif searching:
             self.conclude(plan, float(low), points.unit[0], np.zeros(plan.outputs), points, heights)
         else:
-            self.draws, self.fitters = [], [Fitter.prior(plan.dim) for _ in range(2)]
+            self.draws, self.fitters = [], [ProposalFitter.prior(plan.dim) for _ in range(2)]
             if self.n_zeros:
                 self.measure_support(len(hits))
             self.begin(plan, hits[np.arange(max(len(hits), 2)) % len(hits)])
@@ -138,7 +138,7 @@ class Pass(Stored):
         self.log_support, self.support_variance = math.log(hits / self.n_drawn), 1 / hits - 1 / self.n_drawn
 
     def proposals(self, halves: list[Population], weights: list[Array]) -> list[Gaussians]:
-        """For each half, one fitted to the other."""
+        """A proposal for each half of the population, fitted to the other half."""
         return [
             self.fitters[k].fit(halves[1 - k].z, weights[1 - k], halves[k].z, weights[k], self.rng()) for k in (0, 1)
         ]
@@ -153,8 +153,8 @@ class Pass(Stored):
         return True
 
     @property
-    def memory(self) -> float:
-        """The factor by which imperfect mixing raises a variance."""
+    def autocorrelation_time(self) -> float:
+        """The integrated autocorrelation time: the factor by which imperfect mixing raises a variance."""
         correlation = float(np.mean(np.exp(-np.array(self.movements or [np.inf]))))
         return (1 + correlation) / max(1 - correlation, 0.02)
 
@@ -165,7 +165,7 @@ class Pass(Stored):
         assert self.log_scale is not None
         scale = Scaled.exp((log_z + self.log_support + self.log_scale)[None])
         error = np.sqrt(variance + self.support_variance * np.abs(unit) ** 2)
-        cautions = (STUCK,) * (self.memory > 3) + self.cautions()
+        cautions = (STUCK,) * (self.autocorrelation_time > 3) + self.cautions()
         doubts = () if self.finished else (UNFINISHED,)
         self.estimate = Estimate(
             unit * scale.data[0], error * scale.data[0], scale.exponent, self.size, doubts=doubts, cautions=cautions

@@ -46,7 +46,7 @@ class Population(Stored):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Trials(PointBatch):
+class TrialPoints(PointBatch):
     z: Array
 
     @property
@@ -62,4 +62,4 @@ class Trials(PointBatch):
         return Points(np.asfortranarray(special.ndtr(self.z)))
 
     def reduce(self, points: Points, values: Values) -> tuple[Array, Array]:
-        return values.log_sizes(), values.signs()
+        return values.log_sizes, values.signs()

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from distmc.batches.plan import Plan
-from distmc.batches.rounds import combine
 from distmc.batches.solver import Solver
 from distmc.methods.chains.passes import FEWEST, Pass
-from distmc.methods.chains.population import Trials
+from distmc.methods.chains.population import TrialPoints
 from distmc.statistics.posterior import Posterior
 from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
+from distmc.stopping.pooling import pool
 
 
 @dataclass
-class Passes(Solver):
+class PassSeries(Solver):
     current: Pass
     done: list[tuple[int, Estimate]] = field(default_factory=list)
     posteriors: list[Posterior] = field(default_factory=list)
@@ -45,7 +45,7 @@ class Passes(Solver):
         if plan.remaining:
             self.current.start(plan)
 
-    def tell(self, plan: Plan, batch: Trials, summary: Any) -> Estimate | None:
+    def tell(self, plan: Plan, batch: TrialPoints, summary: Any) -> Estimate | None:
         run = self.current
         run.tell(plan, batch, summary)
         if run.estimate is None:
@@ -60,7 +60,7 @@ class Passes(Solver):
         sizes, estimates = zip(
             *[item for item in self.done if 4 * item[0] > self.largest] or [(1, run.estimate)], strict=True
         )
-        combined = combine(estimates, np.array(sizes, float))
+        combined = pool(estimates, np.array(sizes, float))
         if len(sizes) > 1:  # Chains can share an error that neither shows within a pass.
             gaps = np.array([Scaled(e.value, e.exponent).at(combined.exponent) - combined.value for e in estimates])
             scatter = np.sqrt(np.average(np.abs(gaps) ** 2, axis=0, weights=sizes) / (len(sizes) - 1))

@@ -1,4 +1,8 @@
-"""Press's method: the integral as a product of averages, each over a lower power of the integrand."""
+"""Press's method: the integral as a product of averages, each over a lower power of the integrand.
+
+With Z(β) = ∫ |f|^β, the ratio Z(β') / Z(β) is the mean of |f|^(β' - β) under the density |f|^β / Z(β). A population of
+chains climbs a ladder from β = 0 to 1, resampled and moved on each rung, and the ratios multiply to the integral.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -10,11 +14,11 @@ from distmc import checks
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Solver
 from distmc.methods.base import Method
+from distmc.methods.chains.genealogy import Genealogy
 from distmc.methods.chains.kernels import Walk
-from distmc.methods.chains.lineage import Lineage
 from distmc.methods.chains.passes import FEWEST, MOST_STEPS, Pass, first_size
 from distmc.methods.chains.population import Population
-from distmc.methods.chains.series import Passes
+from distmc.methods.chains.series import PassSeries
 from distmc.problem.integrand import Problem
 from distmc.samplers.mixture import Gaussians
 from distmc.sequences.streams import Stream
@@ -72,7 +76,9 @@ class Tempering(Method):
         ratio = best_ratio(plan.dim, power=2) if self.ladder == "geometric" else None
         log_floor = math.log(self.floor) if self.floor else -math.inf
         stream = plan.stream.child("pilot")
-        return Passes(Climb(size=first_size(plan), stream=stream, measures=True, ratio=ratio, log_floor=log_floor))
+        return PassSeries(
+            TemperingPass(size=first_size(plan), stream=stream, for_estimate=True, ratio=ratio, log_floor=log_floor)
+        )
 
 
 def _step(log_size: Array, most: float, overlap: float) -> float:
@@ -92,25 +98,27 @@ def _step(log_size: Array, most: float, overlap: float) -> float:
 
 
 @dataclass(kw_only=True)
-class Climb(Pass):
+class TemperingPass(Pass):
     """The first factor comes from direct draws. Each later one averages along chains, whose spread is its error."""
 
-    measures: bool = False  # Whether its own estimate is what is wanted, and not just the way to the posterior.
+    for_estimate: bool = False  # Whether its own estimate is what is wanted, and not just the way to the posterior.
     ratio: float | None = None
     ladder: list[float] = field(default_factory=list)  # Given by the first pass, or made as it goes.
     rung: int = 0
     log_z: float = 0.0
     variance: float = 0.0
     kernels: list[Gaussians] = field(default_factory=list)  # The proposal of each rung.
-    summit: float = -math.inf
-    lineage: Lineage = field(default_factory=Lineage)
+    log_peak: float = -math.inf
+    genealogy: Genealogy = field(default_factory=Genealogy)
 
     def successor(self, size: int, stream: Stream) -> Pass:
         ladder = self.ladder if self.finished else []
-        return Climb(size=size, stream=stream, measures=True, ratio=self.ratio, ladder=ladder, log_floor=self.log_floor)
+        return TemperingPass(
+            size=size, stream=stream, for_estimate=True, ratio=self.ratio, ladder=ladder, log_floor=self.log_floor
+        )
 
     def moved(self, walk: Walk) -> float:
-        return walk.forgotten() if self.measures else walk.movement
+        return walk.decorrelation() if self.for_estimate else walk.movement
 
     def first_draws(self, plan: Plan) -> int:
         """As many as a rung of chains costs, so that a small high plateau is seen before the ladder passes it by."""
@@ -129,9 +137,9 @@ class Climb(Pass):
     def rise(self, plan: Plan, paths: list[list[Population]]) -> None:
         halves = [Population.concatenate(path) for path in paths]
         points, beta = Population.concatenate(halves), self.ladder[self.rung - 1] if self.rung else 0.0
-        self.summit = max(self.summit, float(points.log_size.max()))
+        self.log_peak = max(self.log_peak, float(points.log_size.max()))
         if self.rung == len(self.ladder):
-            step = _step(points.log_size, 1 - beta, FINE if self.measures else COARSE)
+            step = _step(points.log_size, 1 - beta, FINE if self.for_estimate else COARSE)
             self.ladder.append(1.0 if step == 1 - beta else beta + step)
         target = self.ladder[self.rung]
         if target < 1 and plan.remaining < self.size:
@@ -151,8 +159,15 @@ class Climb(Pass):
         self.kernels.append(proposals[0])
         if target == 1:
             unit = terms.mean(axis=0)
-            earlier = max(self.variance * self.memory, self.lineage.variance)
-            self.conclude(plan, self.log_z, unit, variance * self.memory + earlier * np.abs(unit) ** 2, points, log_w)
+            earlier = max(self.variance * self.autocorrelation_time, self.genealogy.variance)
+            self.conclude(
+                plan,
+                self.log_z,
+                unit,
+                variance * self.autocorrelation_time + earlier * np.abs(unit) ** 2,
+                points,
+                log_w,
+            )
             return
         self.variance += float(variance[0])
         if self.ladder[-1] == 1:  # The way is known, so keep enough for the rest of it.
@@ -161,7 +176,7 @@ class Climb(Pass):
             )
         rows = [resample(w, n, self.rng()) for w in weights]
         starts = [half[r] for half, r in zip(halves, rows, strict=True)]
-        self.lineage.branch(chains[:, 0], rows, [len(path[0]) for path in paths])
+        self.genealogy.branch(chains[:, 0], rows, [len(path[0]) for path in paths])
         parts = zip(starts, proposals, self.tunings, strict=True)
         self.walk(
             plan, [Walk(s, target, self.floor, [g], np.zeros(n, np.int64), t, keeps_path=True) for s, g, t in parts]

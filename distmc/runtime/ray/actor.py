@@ -23,7 +23,7 @@ from distmc.runtime.coordinator import Coordinator, Report
 from distmc.runtime.executor import InProcess
 from distmc.runtime.job import Job
 from distmc.runtime.ray import shipping
-from distmc.runtime.ray.capacity import Watch
+from distmc.runtime.ray.capacity import CapacityMonitor
 from distmc.runtime.ray.executor import RayExecutor
 from distmc.runtime.run import Run, State
 from distmc.runtime.scheduler import TRIES
@@ -44,9 +44,9 @@ class CoordinatorActor:
         logger.handlers, logger.propagate = [logging.handlers.QueueHandler(self.records)], False
         logger.setLevel(logging.INFO)
 
-    def begin(self, job: Job, name: str, parcel: list[Any], state: Encoded | None, recheck: bool) -> None:
+    def begin(self, job: Job, name: str, payload: list[Any], state: Encoded | None, recheck: bool) -> None:
         run = Run(job, codec.decode(*state) if state else None, recheck)
-        self.coordinator = Coordinator(run, RayExecutor(name, parcel, job.options))
+        self.coordinator = Coordinator(run, RayExecutor(name, payload, job.options))
         self.backup_due = 0.0
 
     def end(self) -> None:
@@ -59,7 +59,7 @@ class CoordinatorActor:
             backup = codec.encode(self.coordinator.run.state)
             self.backup_due = time.monotonic() + max(200 * (time.monotonic() - began), 1)
         records = [self.records.get() for _ in range(self.records.qsize())]
-        return report._replace(failure=report.failure and shipping.seal(report.failure)), backup, records
+        return report._replace(failure=report.failure and shipping.pack_error(report.failure)), backup, records
 
     def snapshot(self, status: str) -> bytes | None:
         return self.coordinator.snapshot(status)
@@ -91,27 +91,27 @@ class RemoteCoordinator:
     """Starts the actor, and starts it again from its last backup if it dies."""
 
     def __init__(self, job: Job, state: State | None, own_ray: bool) -> None:
-        self.watch = Watch(job.options, own_ray)
-        # The driver owns the parcel, so that it outlives the actor. In a list, Ray passes it on as a reference.
-        self.name, self.parcel = uuid.uuid4().hex, [ray.put(shipping.pack(job.problem))]
+        self.monitor = CapacityMonitor(job.options, own_ray)
+        # The driver owns the payload, so that it outlives the actor. In a list, Ray passes it on as a reference.
+        self.name, self.payload = uuid.uuid4().hex, [ray.put(shipping.pack(job.problem))]
         self.job = replace(job, problem=job.problem.without_code())
         self.backup = codec.encode(state) if state else None
         self.recheck = not job.options.force_resume
         self.report, self.deaths, self.furthest = Report(), 0, 0
-        self.stand_in: Coordinator | None = None
+        self.local: Coordinator | None = None
         self.start()
 
     def start(self) -> None:
         spares = _spares.get([])
         self.actor = spares.pop() if spares else _new_actor()
-        self.actor.begin.remote(self.job, self.name, self.parcel, self.backup, self.recheck)
+        self.actor.begin.remote(self.job, self.name, self.payload, self.backup, self.recheck)
         self.call: Any = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, raised: object, *_: object) -> None:
-        if self.stand_in is not None:  # Ray itself may be gone, and would not answer.
+        if self.local is not None:  # Ray itself may be gone, and would not answer.
             return
         with suppress(ray.exceptions.RayError):
             if raised is None and (spares := _spares.get(None)) is not None:
@@ -121,7 +121,7 @@ class RemoteCoordinator:
                 ray.kill(self.actor)
 
     def advance(self, seconds: float) -> Report:
-        self.watch.look()
+        self.monitor.look()
         self.call = self.call or self.actor.advance.remote(seconds)
         try:
             report, backup, records = ray.get(self.call, timeout=seconds + 0.2)
@@ -141,12 +141,12 @@ class RemoteCoordinator:
             self.deaths, self.furthest = self.deaths * (report.work <= self.furthest), max(report.work, self.furthest)
         for record in records:
             logger.log(record.levelno, record.getMessage())
-        self.report = report._replace(failure=report.failure and shipping.unseal(report.failure))
+        self.report = report._replace(failure=report.failure and shipping.unpack_error(report.failure))
         return self.report
 
     def snapshot(self, status: str) -> bytes | None:
-        if self.stand_in is not None:
-            return self.stand_in.snapshot(status)
+        if self.local is not None:
+            return self.local.snapshot(status)
         try:
             return ray.get(self.actor.snapshot.remote(status), timeout=12 * PATIENCE)
         except ray.exceptions.RayError:
@@ -166,5 +166,5 @@ class RemoteCoordinator:
             return ray.get(self.actor.finish.remote(status), timeout=PATIENCE)
         except ray.exceptions.RayError:
             run = Run(self.job, codec.decode(*self.backup) if self.backup else None, self.recheck)
-            self.stand_in = Coordinator(run, InProcess(Worker(self.job.problem)))
-            return self.stand_in.finish(status)
+            self.local = Coordinator(run, InProcess(Worker(self.job.problem)))
+            return self.local.finish(status)

@@ -17,7 +17,7 @@ def capacity(request: dict[str, float]) -> int:
     return sum(min(int(node.get(name, 0) / need + 1e-9) for name, need in request.items() if need) for node in nodes)
 
 
-class Watch:
+class CapacityMonitor:
     def __init__(self, options: Options, own_ray: bool) -> None:
         self.request, self.workers = {"CPU": 1.0} | options.resources, options.workers or -1
         self.looked, self.empty_since, self.said = -math.inf, math.inf, False

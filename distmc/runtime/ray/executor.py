@@ -17,31 +17,31 @@ from distmc.threads import pools
 _workers: dict[str, Worker] = {}
 
 
-def execute(name: str, parcel: list[Any], task: Task) -> Outcome:
+def execute(name: str, payload: list[Any], task: Task) -> Outcome:
     """Runs on a worker, which unpacks the user's function once."""
     if name not in _workers:
         if REAL_HOME in os.environ:
             os.environ["HOME"] = os.environ.pop(REAL_HOME)
         _workers.clear()
-        packed = ray.get(parcel[0])
+        packed = ray.get(payload[0])
         try:
             _workers[name] = Worker(shipping.unpack(packed))
         except Exception as error:
             error.add_note("this happened while a worker loaded the function: are its imports installed there?")
-            return Outcome([shipping.seal(error)], 0.0)
+            return Outcome([shipping.pack_error(error)], 0.0)
         # For libraries that load later, and for external programs. An inherited value would win over Ray's.
         os.environ["OMP_NUM_THREADS"] = str(_workers[name].problem.threads)
         pools.cache_clear()
     with pools().limit(limits=1):
         answers, seconds = _workers[name].execute(task)
-    return Outcome([shipping.seal(a) if isinstance(a, BaseException) else a for a in answers], seconds)
+    return Outcome([shipping.pack_error(a) if isinstance(a, BaseException) else a for a in answers], seconds)
 
 
 class RayExecutor:
     runs_ahead = True
 
-    def __init__(self, name: str, parcel: list[Any], options: Options) -> None:
-        self.name, self.parcel = name, parcel
+    def __init__(self, name: str, payload: list[Any], options: Options) -> None:
+        self.name, self.payload = name, payload
         self.cap = options.workers if options.workers and options.workers > 0 else 2**31
         self.request = {"CPU": 1.0} | options.resources
         custom = dict(self.request)
@@ -65,7 +65,7 @@ class RayExecutor:
         return min(room + max(room // 2, 2), 2**31 if self.alone and self.room <= self.cap else self.cap)
 
     def submit(self, ticket: int, task: Task) -> None:
-        ref = self.remote.remote(self.name, self.parcel, task)
+        ref = self.remote.remote(self.name, self.payload, task)
         self.tickets[ref], self.refs[ticket] = ticket, ref
 
     def wait(self, timeout: float) -> list[tuple[int, Outcome | Lost]]:

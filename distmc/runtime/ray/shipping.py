@@ -48,22 +48,22 @@ def unpack(packed: tuple[modules.Sources, bytes]) -> Problem:
     return pickle.loads(code)
 
 
-class Sealed(Exception):
+class PackedError(Exception):
     """An exception as bytes and text, which crosses processes that lack the user's code."""
 
 
-def seal(error: BaseException) -> Sealed:
-    if isinstance(error, Sealed):
+def pack_error(error: BaseException) -> PackedError:
+    if isinstance(error, PackedError):
         return error
     try:
         payload = cloudpickle.dumps(error)
     except Exception:
         payload = b""
-    return Sealed(payload, "".join(traceback.format_exception(error)))
+    return PackedError(payload, "".join(traceback.format_exception(error)))
 
 
-def unseal(sealed: BaseException) -> BaseException:
-    payload, text = sealed.args
+def unpack_error(packed: BaseException) -> BaseException:
+    payload, text = packed.args
     try:
         error = pickle.loads(payload)
     except Exception:

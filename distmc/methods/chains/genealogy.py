@@ -8,7 +8,7 @@ from distmc.stored import Array, Ints, Stored
 
 
 @dataclass
-class Lineage(Stored):
+class Genealogy(Stored):
     """The descendants of one prior draw are a family. Families are independent, so their errors add in squares."""
 
     family: Ints | None = None  # Of each chain.
