@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow test-oldest lint
+.PHONY: install compiled demo quick test test-slow test-oldest lint
 
 install: .venv/installed-dev
 
@@ -13,8 +13,18 @@ install: .venv/installed-dev
 demo: .venv/installed-plot
 	$(BIN)/distmc demo
 
-test: install
-	$(BIN)/pytest -q
+# One process more than two cores, since the tests of Ray mostly wait.
+PARALLEL := -n 3 --dist loadgroup --no-loadscope-reorder
+
+# Many tests start Python afresh, which need not compile the package each time.
+compiled: install
+	$(BIN)/python -m compileall -q distmc
+
+quick: compiled
+	$(BIN)/pytest -q $(PARALLEL) -m 'not slow and not lengthy'
+
+test: compiled
+	$(BIN)/pytest -q $(PARALLEL)
 
 test-slow: install
 	$(BIN)/pytest -q -m slow
@@ -24,7 +34,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install --quiet --editable '.[dev]' \
 		$$(sed -nE '/^(dependencies|plot) =/,/]$$/s/.*"([a-z]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml)
-	.venv-oldest/bin/pytest -q
+	.venv-oldest/bin/pytest -q $(PARALLEL)
 
 lint: install
 	$(BIN)/ruff check .

@@ -19,7 +19,7 @@ from unittest import mock
 import numpy as np
 
 import distmc
-from distmc.checkpoints import file as checkpoint
+from distmc.checkpoints.file import Checkpoint
 from distmc.problem.integrand import Problem
 from distmc.runtime import driver
 from distmc.runtime.executor import InProcess
@@ -146,7 +146,7 @@ def simulated():
 
 
 def checkpoints():
-    update, spent = checkpoint.Checkpoint.update, []
+    update, spent = Checkpoint.update, []
 
     def timed(*args, **options):
         began = time.perf_counter()
@@ -154,7 +154,7 @@ def checkpoints():
         spent.append(time.perf_counter() - began)
 
     for method in ("auto", "subdivision"):
-        with tempfile.TemporaryDirectory() as folder, mock.patch.object(checkpoint.Checkpoint, "update", timed):
+        with tempfile.TemporaryDirectory() as folder, mock.patch.object(Checkpoint, "update", timed):
             spent.clear()
             path, options = Path(folder, "run.ckpt"), {"method": method, "rtol": 0, "max_evals": 1e11, "max_time": 40}
             result = distmc.integrate(integrand, [0] * DIM, 1, checkpoint=path, rng=0, **options)

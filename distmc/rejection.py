@@ -9,7 +9,8 @@ from distmc import checks
 from distmc.api import mean
 from distmc.errors import InputError
 from distmc.problem.distributions import Joint
-from distmc.problem.integrand import show
+from distmc.problem.domain import reference_points
+from distmc.problem.integrand import Identified, show
 from distmc.results.result import Result
 from distmc.stored import Array
 
@@ -67,4 +68,19 @@ class Rejection:
         """The integral of f over the envelope's support, proved from the rate of acceptance. It takes run options."""
         if fixed := sorted({"value_range", "log", "args"} & set(run)):
             raise InputError(f"measure takes no {fixed[0]}")
-        return mean(lambda rng, n: self._bound * self._try(rng, n)[1], value_range=(0, self._bound), **run)
+        return mean(_Hits(self), value_range=(0, self._bound), **run)
+
+
+class _Hits(Identified):
+    """The bound where a point is accepted, and 0 where it is not."""
+
+    def __init__(self, region: Rejection) -> None:
+        self.region = region
+
+    def __call__(self, rng: np.random.Generator, n: int) -> Array:
+        return self.region._bound * self.region._try(rng, n)[1]
+
+    def identity(self) -> dict[str, Any]:
+        envelope = self.region._envelope
+        x = envelope.quantile(reference_points(envelope.dim))
+        return {"values": {"envelope": envelope.characteristics(), "f": np.ravel(self.region._f(x)).astype(float)}}

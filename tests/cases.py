@@ -1,5 +1,7 @@
 """One job for each method, rule and kind of value. Tests of the runtime run them all."""
 
+import functools
+
 import numpy as np
 from scipy import stats
 
@@ -76,3 +78,8 @@ CASES = {
     "sum-exact": job(distmc.discrete_sum, lambda k: bump(k / 70), [70] * 3, max_evals=10**6),
     "sum-sampled": job(distmc.discrete_sum, lambda k: bump(k / 1e7), [10**7] * 3),
 }
+
+
+@functools.cache
+def undisturbed(name):
+    return CASES[name]()

@@ -1,3 +1,5 @@
+import os
+import re
 import signal
 
 import matplotlib
@@ -9,13 +11,40 @@ import distmc
 matplotlib.use("agg")
 # A shell starts background jobs with Ctrl-C ignored, which distmc respects and its tests need undone.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Ray's workers run at a low priority by default, and would starve beside the tests of other processes.
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (Ray's spelling)
 
 
-@pytest.fixture(scope="module")
+# Tests that take seconds each, which `make quick` leaves out.
+LENGTHY = re.compile(
+    r"test_faults|test_ray_start|on_ray|any_number_of_workers|again_and_again|about_as_good|test_examples|no_bias"
+    r"|tempering|tpa|nested|test_mean_evidence|example_model|divergent_integral|student_fails|geometric_ladder"
+    r"|its_ratio|manuals_examples|volume_out_of_range|local_ray|share_one_coordinator|last_scrap|a_pole_that",
+    re.IGNORECASE,
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests on Ray go first, and to one process, so that they share one Ray and nobody waits for them at the end."""
+    for item in items:
+        if LENGTHY.search(item.nodeid):
+            item.add_marker(pytest.mark.lengthy)
+        if "ray_running" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("ray"))
+    items.sort(key=lambda item: ("ray_running" not in item.fixturenames, not re.search("runtime|cli", item.nodeid)))
+
+
+@pytest.fixture(scope="session")
 def ray_running():
     """A real Ray, started the product's way: on loopback, with no outward probe."""
     with distmc.local_ray(2):
         yield
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.ckpt"
 
 
 @pytest.fixture

@@ -47,7 +47,9 @@ def on_square(**options):
 
 
 def evidence(**options):
-    return job(distmc.evidence, bowl, lambda u: 10 * u - 5, 2, exact=math.log(math.pi / 100), **options)
+    return job(
+        distmc.evidence, bowl, lambda u: 10 * u - 5, 2, exact=math.log(math.pi / 100 * math.erf(5) ** 2), **options
+    )
 
 
 PEAK = (math.sqrt(math.pi / 80) * (special.erf(0.4 * 20**0.5) + special.erf(0.6 * 20**0.5))) ** 3
@@ -70,19 +72,19 @@ JOBS = {
 }
 
 
-def stop(name, path, n_evals, **changes):
+def stop(name, path, n_evals, wrap=lambda f: f, **changes):
     """Interrupt the job in the call that would take it beyond so many evaluations."""
 
-    def wrap(f):
+    def stoppable(f):
         def stopping(x, *rest):
             nonlocal n_evals
             n_evals -= np.size(rest[0]) if name == "exact-tpa" else rest[0] if rest else len(x)
             if n_evals < 0:
                 raise KeyboardInterrupt
-            return f(x, *rest)
+            return wrap(f)(x, *rest)
 
         return stopping
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        JOBS[name](wrap, checkpoint=path, **changes)
+        JOBS[name](stoppable, checkpoint=path, **changes)
     return caught.value.result

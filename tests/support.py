@@ -1,6 +1,7 @@
 """What several test files share. Each statistical check raises a false alarm with probability FALSE_ALARM at most."""
 
 import importlib.util
+import itertools
 import random
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
+from distmc.checkpoints import codec
 from distmc.runtime import driver
 from distmc.runtime.executor import InProcess
 
@@ -50,6 +52,10 @@ class Counted:
     def __init__(self, f):
         self.f, self.n = f, 0
 
+    def around(self, f):
+        self.f = f
+        return self
+
     def __call__(self, x, *rest):
         self.n += rest[0] if isinstance(x, np.random.Generator) else len(x)
         return self.f(x, *rest)
@@ -74,6 +80,22 @@ class Unruly(InProcess):
         cost = 10 ** self.random.uniform(-8, -3)
         self.sent.append((ticket, self.worker.execute(task)._replace(seconds=cost * task.size)))
         return [self.sent[-1], self.random.choice(self.sent[-20:])]
+
+
+def as_other_code(monkeypatch):
+    """From now on, no checkpoint has this code's state version."""
+    versions = itertools.count()
+    monkeypatch.setattr(codec, "state_version", lambda: f"another {next(versions)}")
+
+
+def stop_after(steps):
+    count = itertools.count(1)
+
+    def interrupt(progress):
+        if next(count) == steps and progress.fraction < 1:
+            raise KeyboardInterrupt
+
+    return interrupt
 
 
 def unruly(monkeypatch):

@@ -8,7 +8,7 @@ import numpy as np
 from distmc.problem.integrand import Problem
 from distmc.samplers.base import Points
 from distmc.statistics.highest import HighestPoint
-from distmc.statistics.values import Values
+from distmc.statistics.values import KnownValues, Values
 from distmc.stored import Array, Stored
 
 
@@ -18,7 +18,7 @@ class Reply(Stored):
     n_evals: int
     n_nonfinite: int = 0
     log_boundary_mass: Array | float = -np.inf
-    known_values: tuple[Array, Array] | None = None
+    known_values: KnownValues | None = None
     highest: HighestPoint | None = None
 
 

@@ -1,5 +1,6 @@
 """Independent randomisations of a quasi-random sequence, driven through a frozen sampler."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -125,18 +126,7 @@ class Replicates(Stored):
 
     def extend(self, plan: Plan, n: int, tag: object = None, keep: int = 0, log_scale: Array | None = None) -> None:
         """Ask for `n` points of each replicate: any power of two at first, and then as many as there are."""
-        whole = ReplicateBatch(
-            design=self.design,
-            stream=self.stream,
-            first=0,
-            count=self.count,
-            start=self.n,
-            n=n,
-            tag=tag,
-            keep=keep,
-            log_scale=log_scale,
-        )
-        plan.add(whole)
+        plan.add(replace(self._batch(0, self.count, self.n, n), tag=tag, keep=keep, log_scale=log_scale))
         self.n += n
         self.stages += 1
 
@@ -150,12 +140,28 @@ class Replicates(Stored):
         # What cannot pay for a doubling buys replicates.
         if not self.stages and 0 < self.n <= plan.remaining and widen:
             more = plan.remaining // self.n
-            plan.add(
-                ReplicateBatch(design=self.design, stream=self.stream, first=self.count, count=more, start=0, n=self.n)
-            )
+            plan.add(self._batch(self.count, more, 0, self.n))
             grown = Moments.empty(self.count + more, plan.outputs)
             grown.absorb(self.moments)
             self.moments, self.stages = grown, 1
+
+    def complete(
+        self, plan: Plan, n: int = 0, tag: object = None, keep: int = 0, log_scale: Array | None = None
+    ) -> None:
+        """With nothing pending, ask for the points that bring every replicate to `n`, or to the next power of two."""
+        counts, first = self.moments.count.tolist(), 0
+        self.n = n or (floor_pow2(2 * max(counts) - 1) if any(counts) else 0)
+        self.stages = int(min(counts) < self.n)
+        for start, equals in itertools.groupby(counts):
+            count = len(list(equals))
+            while start < self.n:
+                length = start & -start or self.n  # A range must begin at a multiple of its length.
+                plan.add(replace(self._batch(first, count, start, length), tag=tag, keep=keep, log_scale=log_scale))
+                start += length
+            first += count
+
+    def _batch(self, first: int, count: int, start: int, n: int) -> ReplicateBatch:
+        return ReplicateBatch(design=self.design, stream=self.stream, first=first, count=count, start=start, n=n)
 
     def tell(self, batch: ReplicateBatch, moments: Moments, tail: Tail) -> Estimate | None:
         """Take a batch. Returns an estimate at the end of a stage."""

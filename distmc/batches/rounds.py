@@ -47,9 +47,9 @@ class RegionDraws(PointBatch):
         start = last if spill else last + 1
         rest = self.counts[start:].copy()
         rest[0] = spill or rest[0]
-        return self._part(0, head), replace(self._part(start, rest), stream=self._next())
+        return self.part(0, head), replace(self.part(start, rest), stream=self._next())
 
-    def _part(self, start: int, counts: Ints) -> "RegionDraws":
+    def part(self, start: int, counts: Ints) -> "RegionDraws":
         rows = slice(start, start + len(counts))
         lower, width, share = self.lower[rows], self.width[rows], self.share[rows]
         return replace(self, first=self.first + start, counts=counts, lower=lower, width=width, share=share)
@@ -84,12 +84,24 @@ class StratifiedRound(Stored):
     def over(lower: Array, width: Array, counts: Ints, outputs: int, caution: float = 1.0) -> "StratifiedRound":
         return StratifiedRound(lower, width, counts, Moments.empty(len(counts), outputs), Tail.empty(outputs), caution)
 
-    def draws(self, stream: Stream, counts: Ints, keep: bool, tag: Any = None) -> RegionDraws:
-        """All the points of the round, or some of them."""
-        lower, width, share = self.lower, self.width, self.width.prod(axis=1) / self.counts
-        return RegionDraws(
-            stream=stream.child(0), first=0, lower=lower, width=width, counts=counts, share=share, keep=keep, tag=tag
+    @property
+    def missing(self) -> Ints:
+        return self.counts - self.moments.count
+
+    def draws(self, stream: Stream, counts: Ints, keep: bool, tag: Any = None) -> list[RegionDraws]:
+        """So many points in each region: one job for each run of regions that get any."""
+        share = self.width.prod(axis=1) / self.counts
+        whole = RegionDraws(
+            stream=stream, first=0, lower=self.lower, width=self.width, counts=counts, share=share, keep=keep, tag=tag
         )
+        runs = np.flatnonzero(np.diff(counts > 0, prepend=False, append=False)).reshape(-1, 2).tolist()
+        return [
+            replace(
+                whole.part(start, counts[start:stop]),
+                stream=(stream.child("from", start) if start else stream).child(0),
+            )
+            for start, stop in runs
+        ]
 
     def tell(self, batch: RegionDraws, moments: Moments, tail: Tail) -> None:
         self.moments.absorb(moments, batch.first)

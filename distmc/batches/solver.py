@@ -10,6 +10,8 @@ from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Ints, Stored
 
+Work = dict[str, Any]  # Numbers, arrays, and the records that the portable layer has a kind for.
+
 
 @dataclass(frozen=True)
 class Regions(Stored):
@@ -39,6 +41,14 @@ class Solver(Stored):
 
     def tell(self, plan: Plan, batch: Any, summary: Any) -> Estimate | None:
         """Take a batch's summary. An estimate that is returned goes to the stopping rule and the history."""
+        raise NotImplementedError
+
+    def portable(self, plan: Plan) -> Work:
+        """What other code needs to go on, as docs/formats.md lists it. "n_unused" counts what that leaves out."""
+        raise NotImplementedError
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        """Take up such work in a new solver, and ask for whatever a step under way still lacks."""
         raise NotImplementedError
 
     def regions(self) -> Regions | None:

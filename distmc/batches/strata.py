@@ -12,7 +12,7 @@ import numpy as np
 
 from distmc.batches.plan import Plan
 from distmc.batches.rounds import RegionDraws, StratifiedRound
-from distmc.batches.solver import Proposal, Regions, Solver
+from distmc.batches.solver import Proposal, Regions, Solver, Work
 from distmc.regions.partition import Partition
 from distmc.regions.splitting import allocate, group_moments, scalarise
 from distmc.samplers.base import RegionSampler, Uniform
@@ -114,15 +114,19 @@ class StrataSolver(Solver):
         self.start_round(plan, allocate(size, shares[self.partition.leaves], LEAST), caution)
 
     def start_round(self, plan: Plan, counts: Ints, caution: float) -> None:
-        leaves, room = self.partition.leaves, self.most_recent(plan)
-        current = StratifiedRound.over(
-            self.partition.lower[leaves], self.partition.width[leaves], counts, plan.outputs, caution
-        )
+        leaves = self.partition.leaves
+        lower, width = self.partition.lower[leaves], self.partition.width[leaves]
+        self.request(plan, leaves, StratifiedRound.over(lower, width, counts, plan.outputs, caution), last=True)
+
+    def request(self, plan: Plan, leaves: Ints, current: StratifiedRound, last: bool) -> None:
+        """Ask for the points that a round lacks. Only the last round's first pass is waited for."""
+        counts, room = current.counts, self.most_recent(plan)
         self.size = int(counts.sum())
         first = np.clip((counts * min(2 / 3, room / self.size)).astype(np.int64), 2, counts - 1)
+        first = np.maximum(first - current.moments.count, 0) * last
         stream = plan.stream.child("strata", self.n_rounds)
-        plan.add(current.draws(stream.child("first"), first, keep=True, tag="first"))
-        plan.add(current.draws(stream.child("second"), counts - first, keep=self.size <= room))
+        plan.add(*current.draws(stream.child("first"), first, keep=True, tag="first"))
+        plan.add(*current.draws(stream.child("second"), current.missing - first, keep=self.size <= room))
         self.running.append((leaves, current))
         self.awaited = int(first.sum())
         self.n_rounds += 1
@@ -147,6 +151,17 @@ class StrataSolver(Solver):
     def weight_power(self) -> float:
         """A round's weight is its size to this power: 1 suits a fixed partition."""
         return 1.0
+
+    def portable(self, plan: Plan) -> Work:
+        rounds = {"estimates": self.finished, "last_round": self.latest, "open_rounds": self.running}
+        return {"partition": self.partition, "points": self.fresh} | rounds
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.partition, self.fresh, self.latest = work["partition"], work["points"], work["last_round"]
+        self.finished, self.n_rounds = work["estimates"], len(work["estimates"])
+        self.size = self.finished[-1][0] if self.finished else 0
+        for leaves, current in work["open_rounds"]:
+            self.request(plan, leaves, current, last=current is work["open_rounds"][-1][1])
 
     def regions(self) -> Regions | None:
         return self.latest.regions() if self.latest else None

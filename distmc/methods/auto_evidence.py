@@ -12,7 +12,7 @@ import numpy as np
 
 from distmc.batches.batch import Batch
 from distmc.batches.plan import Plan
-from distmc.batches.solver import Solver
+from distmc.batches.solver import Solver, Work
 from distmc.methods.auto.solver import Auto, AutoSolver
 from distmc.methods.base import Method
 from distmc.methods.chains.passes import FEWEST, first_size
@@ -77,6 +77,16 @@ class AutoEvidenceSolver(Solver):
                 return replace(estimate, doubts=(MISSED,))
             return replace(estimate, cautions=(MISSED,))
         return estimate
+
+    def portable(self, plan: Plan) -> Work:
+        work = self.auto.portable(plan)
+        return work | {"pass": self.tempering, "n_unused": work["n_unused"] + self.tempering.n_unjudged}
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.tempering = work["pass"]
+        self.tempering.resume(self.allowance(plan), plan.stream.child("resumed pass"))
+        if self.tempering.estimate is not None:
+            self.auto.restore(plan, work)
 
     def posterior(self) -> Posterior | None:
         found = [p for p in (Posterior.pooled(self.auto.posteriors), self.tempering.posterior) if p is not None]

@@ -13,7 +13,7 @@ import numpy as np
 from distmc.batches.batch import Batch
 from distmc.batches.nodes import BoxNodes
 from distmc.batches.plan import Plan
-from distmc.batches.solver import Regions, Solver
+from distmc.batches.solver import Regions, Solver, Work
 from distmc.errors import InputError
 from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
@@ -97,7 +97,10 @@ class CubatureSolver(Solver):
             kept = np.delete(np.arange(len(self.axes)), chosen)
             self.cut(chosen, self.axes[chosen])
             self.parents, self.parts, self.axes = self.parts[chosen], self.parts[kept], self.axes[kept]
-        new = slice(len(self.axes), None)
+        self.request(plan)
+
+    def request(self, plan: Plan) -> None:
+        new = slice(len(self.axes) + sum(len(axes) for _, axes in self.arrived), None)
         if len(self.lower[new]):
             plan.add(
                 RuleNodes(lower=self.lower[new], width=self.width[new], pattern=cubature_rules.rule(plan.dim).nodes)
@@ -158,6 +161,18 @@ class CubatureSolver(Solver):
         if (errors[stuck].sum(axis=0) > 1e-3 * np.abs(values).sum(axis=0)).any():
             return replace(estimate, doubts=(UNRESOLVED,))
         return estimate
+
+    def portable(self, plan: Plan) -> Work:
+        regions = {"lower": self.lower, "width": self.width, "parts": self.parts, "axes": self.axes}
+        halves = {"parents": self.parents, "halves": self.arrived}
+        return regions | halves | {"totals": self.recent, "last_total_evals": self.recent_evals}
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.lower, self.width, self.parts, self.axes = (work[key] for key in ("lower", "width", "parts", "axes"))
+        self.parents, self.arrived = work["parents"], work["halves"]
+        self.recent, self.recent_evals = work["totals"], work["last_total_evals"]
+        if len(self.lower) > 1 or self.parts is not None or self.arrived:
+            self.request(plan)
 
     def regions(self) -> Regions | None:
         return self.latest

@@ -8,7 +8,7 @@ import numpy as np
 
 from distmc.batches.batch import Batch, RangeBatch
 from distmc.batches.plan import Plan
-from distmc.batches.solver import Solver
+from distmc.batches.solver import Solver, Work
 from distmc.methods.base import Method
 from distmc.samplers.base import Points
 from distmc.statistics.scaled import EMPTY, Scaled
@@ -26,7 +26,7 @@ class Enumeration(Method):
 
     def start(self, plan: Plan) -> Solver:
         plan.add(Cells(start=0, stop=math.prod(self.shape), shape=self.shape))
-        return EnumerationSolver(Scaled(np.zeros(plan.outputs), np.full(plan.outputs, EMPTY)))
+        return EnumerationSolver(self.shape, Scaled(np.zeros(plan.outputs), np.full(plan.outputs, EMPTY)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +48,7 @@ class Cells(RangeBatch):
 
 @dataclass
 class EnumerationSolver(Solver):
+    shape: tuple[int, ...]
     total: Scaled
 
     def ask(self, plan: Plan) -> None:
@@ -61,3 +62,11 @@ class EnumerationSolver(Solver):
         return Estimate(
             value, np.zeros(plan.outputs), self.total.exponent, np.inf, "exact", bounds=(value, value), verdict=True
         )
+
+    def portable(self, plan: Plan) -> Work:
+        return {"total": self.total, "cells_left": plan.pending}
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.total, n_cells = work["total"], math.prod(self.shape)
+        if work["cells_left"]:
+            plan.add(Cells(start=n_cells - work["cells_left"], stop=n_cells, shape=self.shape))

@@ -5,7 +5,7 @@ number of steps is Poisson with mean ln(μ(outer) / μ(core)), so the estimate i
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,10 +14,10 @@ from scipy import special
 from distmc.batches.batch import Batch
 from distmc.batches.draws import Draws
 from distmc.batches.plan import Plan
-from distmc.batches.solver import Solver
+from distmc.batches.solver import Solver, Work
 from distmc.methods.base import Method
-from distmc.problem.integrand import Problem, Signature
-from distmc.problem.nested_sets import NestedSets
+from distmc.problem.integrand import Problem
+from distmc.problem.sampler import SamplerProblem
 from distmc.samplers.base import Points, Uniform
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.values import Values
@@ -56,9 +56,8 @@ class Counts(Draws):
 class CoreDraws(Counts):
     @classmethod
     def evaluate(cls, problem: Problem, u: np.ndarray) -> Values:
-        assert isinstance(problem.f, NestedSets) and problem.f.core is not None
-        core = replace(problem, f=problem.f.core, name="core", value_range=(0.0, 1.0), signature=Signature())
-        return core.evaluate(u)
+        assert isinstance(problem, SamplerProblem)
+        return problem.core().evaluate(u)
 
 
 @dataclass
@@ -118,6 +117,15 @@ class ExactTpaSolver(Solver):
         bounds = (value / (1 + rtol), value * (1 + rtol)) if done else None
         error, bias = value * math.sqrt(variance), value * unmeasured
         return Estimate(value, error, scaled.exponent, n_runs, "proving", bias=bias, bounds=bounds, verdict=done)
+
+    def portable(self, plan: Plan) -> Work:
+        phase = {"phase": self.phase, "n_runs": self.n_runs, "n_done": self.asked - plan.pending, "total": self.total}
+        rtol, delta = self.tolerance or (0.0, 0.0)
+        return {"rtol": rtol, "delta": delta, "core": self.gbas} | phase
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.tolerance, self.gbas = (work["rtol"], work["delta"]), work["core"]
+        self.phase, self.n_runs, self.asked, self.total = (work[key] for key in ("phase", "n_runs", "n_done", "total"))
 
     def details(self) -> dict[str, Any]:
         return {"rule": "tpa", "runs": self.n_runs, "mean_count": self.total / max(self.n_runs, 1)}

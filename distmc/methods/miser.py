@@ -13,7 +13,7 @@ import numpy as np
 from distmc import checks
 from distmc.batches.plan import Plan
 from distmc.batches.rounds import RegionDraws, StratifiedRound
-from distmc.batches.solver import Regions, Solver
+from distmc.batches.solver import Regions, Solver, Work
 from distmc.methods.base import Method
 from distmc.regions.partition import Partition
 from distmc.regions.splitting import allocate, group_moments, scalarise
@@ -87,7 +87,11 @@ class MiserSolver(Solver):
             total = min(round(self.budget[leaves].sum()), plan.remaining)
             self.exploring, counts = None, allocate(total, self.budget[leaves], 2)
         self.round = StratifiedRound.over(lower, width, counts, plan.outputs)
-        plan.add(self.round.draws(plan.stream.child("miser", self.n_rounds), counts, keep=bool(rich.any())))
+        self.request(plan, self.round)
+
+    def request(self, plan: Plan, current: StratifiedRound) -> None:
+        stream = plan.stream.child("miser", self.n_rounds)
+        plan.add(*current.draws(stream, current.missing, keep=self.exploring is not None))
         self.n_rounds += 1
 
     def tell(self, plan: Plan, batch: RegionDraws, summary: Any) -> Estimate | None:
@@ -118,6 +122,18 @@ class MiserSolver(Solver):
         shares = 0.05 + 0.9 * needs / needs.sum(axis=1, keepdims=True)
         self.partition = self.partition.halve(regions, axes)
         self.budget = np.concatenate([self.budget, (self.budget[regions, None] * shares).ravel()])
+
+    def portable(self, plan: Plan) -> Work:
+        recursion = {"size": self.size, "partition": self.partition, "budgets": self.budget}
+        level = {"round": self.round, "exploring": self.exploring, "points": self.samples}
+        return {"estimates": self.passes} | recursion | level
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.passes, self.size = work["estimates"], work["size"]
+        self.partition, self.budget = work["partition"], work["budgets"]
+        self.round, self.exploring, self.samples = work["round"], work["exploring"], work["points"]
+        if self.round is not None:
+            self.request(plan, self.round)
 
     def regions(self) -> Regions | None:
         return self.latest

@@ -13,7 +13,7 @@ from distmc import checks
 from distmc.batches.batch import Batch
 from distmc.batches.draws import Draws, RunningMean
 from distmc.batches.plan import Plan
-from distmc.batches.solver import Proposal, Solver
+from distmc.batches.solver import Proposal, Solver, Work
 from distmc.errors import InputError
 from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
@@ -70,6 +70,13 @@ class PlainSolver(Solver):
     def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
         moments, tail, _ = summary
         return self.mean.add(moments, tail, last=not plan.pending)
+
+    def portable(self, plan: Plan) -> Work:
+        return {"draws": self.mean}
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.mean = work["draws"]
+        self.asked = self.mean.tail.count  # So that the batches go on growing.
 
     def proposals(self, plan: Plan) -> list[Proposal]:
         moments = self.mean.moments

@@ -13,7 +13,7 @@ import numpy as np
 from distmc.batches.batch import Batch
 from distmc.batches.draws import Draws, RunningMean
 from distmc.batches.plan import Plan
-from distmc.batches.solver import Regions, Solver
+from distmc.batches.solver import Regions, Solver, Work
 from distmc.methods.base import Method
 from distmc.methods.plain import Plain, PlainSolver
 from distmc.statistics.scaled import Scaled, factor
@@ -130,6 +130,29 @@ class ProvedSolver(Solver):
         deviations = np.sqrt(self.mean.moments.variance[0]) * factor(estimate.exponent, exponent) / span
         error = span * np.array([rule.standard_error(d) for rule, d in zip(self.rules, deviations, strict=True)])
         return replace(estimate, value=value, standard_error=error, exponent=exponent, bounds=(low, high))
+
+    def portable(self, plan: Plan) -> Work:
+        learned = self.learner.portable(plan) if self.learner else {}
+        frozen = {"rule": self.rule, "sampler": self.draws.sampler, "weight_bound": self.bound}
+        learning = {
+            "learning": self.learning,
+            "learned": learned,
+            "n_unused": learned.pop("n_unused", 0) * self.learning,
+        }
+        return {"rules": self.rules, "draws": self.mean} | frozen | learning
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.rule, self.bound, self.rules, self.mean = work["rule"], work["weight_bound"], work["rules"], work["draws"]
+        self.draws, self.asked = replace(self.draws, sampler=work["sampler"]), self.mean.tail.count if self.mean else 0
+        # Another budget may have brought another learner, or none. Then the sampler stays as it is.
+        learned = work["learned"]
+        if self.learner and learned and isinstance(self.learner, PlainSolver) == ("draws" in learned):
+            self.learner.restore(plan, learned)
+        else:
+            self.learner = None
+        self.learning = work["learning"] and self.learner is not None
+        if not self.learning:
+            plan.withdraw()
 
     def regions(self) -> Regions | None:
         return self.learner.regions() if self.learner else None

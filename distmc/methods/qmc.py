@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from distmc import checks
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design, ReplicateBatch, Replicates, replicates_for
-from distmc.batches.solver import Solver
+from distmc.batches.solver import Solver, Work
 from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
 from distmc.samplers.base import Periodic, Uniform
@@ -69,6 +69,13 @@ class QMCSolver(Solver):
 
     def tell(self, plan: Plan, batch: ReplicateBatch, summary: Any) -> Estimate | None:
         return self.replicates.tell(batch, *summary[:2])
+
+    def portable(self, plan: Plan) -> Work:
+        return {"replicates": self.replicates}
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.replicates = work["replicates"]
+        self.replicates.complete(plan)
 
     def details(self) -> dict[str, Any]:
         return {"replicates": self.replicates.count}

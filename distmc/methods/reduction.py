@@ -16,7 +16,7 @@ from distmc import checks
 from distmc.batches.batch import Batch
 from distmc.batches.draws import Draws, RunningMean
 from distmc.batches.plan import Plan
-from distmc.batches.solver import Solver
+from distmc.batches.solver import Solver, Work
 from distmc.methods.base import Method
 from distmc.problem import techniques
 from distmc.problem.combined import Combined
@@ -56,11 +56,14 @@ class Reduction(Method):
         self.require(max_evals, 160 + 20 * len(self.means))
 
     def start(self, plan: Plan) -> Solver:
+        plan.add(self.pilot(plan))
+        return ReductionSolver(self, RunningMean.empty(plan.outputs), Moments.empty(1, 2 * plan.outputs))
+
+    def pilot(self, plan: Plan) -> "PilotColumns":
         size = min(plan.remaining // 10, max(PILOT, 64 * self.bins[1] if self.bins else 0)) // 2 * 2
         every = self.batch_size and self.batch_size + self.batch_size % 2
         stream, sampler = plan.stream.child("pilot"), Uniform(plan.dim)
-        plan.add(PilotColumns(start=0, stop=size, stream=stream, sampler=sampler, paired=self.antithetic, every=every))
-        return ReductionSolver(self, RunningMean.empty(plan.outputs), Moments.empty(1, 2 * plan.outputs))
+        return PilotColumns(start=0, stop=size, stream=stream, sampler=sampler, paired=self.antithetic, every=every)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,8 +84,11 @@ class Columns(Draws):
         widened = Signature((width,), signature.is_complex, uses_rng=signature.uses_rng)
         wide = replace(problem, f=f, signature=widened, value_range=None)
         values = wide.evaluate(u)
-        known_values = values.known_values and (values.known_values[0], values.known_values[1][:, : signature.outputs])
-        return replace(values, known_values=known_values)
+        known = values.known_values  # A sampler's call gives other draws when it is paired or has controls.
+        return replace(
+            values,
+            known_values=replace(known, raw=known.raw[:, : signature.outputs]) if known and not known.call else None,
+        )
 
     def points(self) -> Points:
         v = self.stream.uniform(self.size // (1 + self.paired), self.sampler.inputs, self.start)
@@ -179,19 +185,12 @@ class ReductionSolver(Solver):
             for text, gaps in claims
             if (np.abs(gaps.mean(axis=0)) > 10 * gaps.std(axis=0) / len(u) ** 0.5 + 1e-9 * np.abs(data).mean()).any()
         )
-        stream, paired = plan.stream.child("reduced"), method.antithetic
-        self.draws = Columns(
-            start=0,
-            stop=0,
-            stream=stream,
-            sampler=sampler,
-            paired=paired,
-            every=batch.every,
-            slopes=slopes,
-            means=means,
-            exponent=exponent,
-        )
+        self.freeze(plan, sampler=sampler, slopes=slopes, means=means, exponent=exponent)
         self.n_pilot, self.pilot = len(u), []
+
+    def freeze(self, plan: Plan, **choices: Any) -> None:
+        choices["stream"] = plan.stream.child("reduced")
+        self.draws = Columns(**vars(self.method.pilot(plan)) | choices)
 
     def ratios(self) -> dict[str, float]:
         if self.variances is None or self.draws is None or self.draws.exponent is None or not self.mean.tail.count:
@@ -217,6 +216,26 @@ class ReductionSolver(Solver):
                 for name, (used, after, before) in steps.items()
                 if used
             }
+
+    def portable(self, plan: Plan) -> Work:
+        if self.draws is None:
+            return {"pilot": self.pilot}
+        draws = self.draws
+        choices = {"sampler": draws.sampler, "slopes": draws.slopes, "means": draws.means, "exponent": draws.exponent}
+        measured = {"n_pilot": self.n_pilot, "variances": self.variances, "stages": self.stages, "doubts": self.doubts}
+        return {"draws": self.mean} | choices | measured
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        if "pilot" in work:
+            self.pilot, rest = work["pilot"], self.method.pilot(plan)
+            plan.add(replace(rest, stop=max(rest.stop - sum(len(u) for u, _ in self.pilot), 2)))
+            return
+        self.freeze(
+            plan, sampler=work["sampler"], slopes=work["slopes"], means=work["means"], exponent=work["exponent"]
+        )
+        self.mean, self.stages, self.doubts = work["draws"], work["stages"], tuple(work["doubts"])
+        self.n_pilot, self.variances = work["n_pilot"], work["variances"]
+        self.asked = self.mean.tail.count * (1 + self.method.antithetic)
 
     def details(self) -> dict[str, Any]:
         return {"variance_ratios": self.ratios()}

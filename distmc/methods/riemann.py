@@ -12,7 +12,7 @@ import numpy as np
 
 from distmc.batches.batch import Batch
 from distmc.batches.plan import Plan
-from distmc.batches.solver import Solver
+from distmc.batches.solver import Solver, Work
 from distmc.methods.base import Method
 from distmc.methods.enumeration import Cells
 from distmc.problem.integrand import Problem
@@ -87,6 +87,14 @@ class RiemannSolver(Solver):
         error = 2 * np.max(gaps, axis=0) + rounding if gaps else np.full(plan.outputs, np.inf)
         estimate = replace(Estimate.deterministic(value, error, plan.goal.confidence), tail=tail)
         return estimate if len(gaps) > 1 else replace(estimate, verdict=False)
+
+    def portable(self, plan: Plan) -> Work:
+        return {"grids": self.grids, "cells": self.cells, "moments": self.moments, "tail": self.tail}
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.grids, self.cells, self.moments, self.tail = (work[key] for key in ("grids", "cells", "moments", "tail"))
+        if self.cells > (self.grids[-1][0] if self.grids else 0):
+            plan.add(Midpoints(start=self.tail.count, stop=self.cells**plan.dim, shape=(self.cells,) * plan.dim))
 
     def details(self) -> dict[str, Any]:
         return {"cells": self.grids[-1][0]} if self.grids else {}

@@ -13,7 +13,7 @@ import numpy as np
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Samples
 from distmc.batches.rounds import RegionDraws, StratifiedRound
-from distmc.batches.solver import Solver
+from distmc.batches.solver import Solver, Work
 from distmc.errors import InputError
 from distmc.methods.base import Method
 from distmc.problem.integrand import Problem
@@ -113,10 +113,13 @@ class VegasSolver(Solver):
             shares = self.spread[centres @ (np.prod(self.cells) // np.cumprod(self.cells))] ** 0.75 + 1e-300
         counts = allocate(self.size, shares / shares.sum() + 0.1 / len(shares), 2)
         self.cells, self.round = cells, StratifiedRound.over(strata.lower, strata.width, counts, plan.outputs)
-        draws = self.round.draws(plan.stream.child("vegas", self.n_rounds), counts, keep=True)
-        stride = -(-self.size // min(2**17, 2**22 // plan.dim))
-        plan.add(MappedDraws(**vars(draws), map=self.map, stride=stride))
+        self.request(plan, self.round)
         self.n_rounds += 1
+
+    def request(self, plan: Plan, current: StratifiedRound) -> None:
+        stride = -(-self.size // min(2**17, 2**22 // plan.dim))
+        for draws in current.draws(plan.stream.child("vegas", self.n_rounds), current.missing, keep=True):
+            plan.add(MappedDraws(**vars(draws), map=self.map, stride=stride))
 
     def tell(self, plan: Plan, batch: MappedDraws, summary: Any) -> Estimate | None:
         assert self.round is not None
@@ -167,6 +170,21 @@ class VegasSolver(Solver):
         w, power = temper_weights(2 * samples.log_size, max(0.01 * len(samples.u), 30))
         self.map = self.map.refit(samples.u, w, power=0.5)
         return power > 0.5
+
+    def portable(self, plan: Plan) -> Work:
+        learned = {"map": self.map, "n_rounds": self.n_rounds, "training_rounds": self.training}
+        strata = {"cells": self.cells, "deviations": self.spread, "round": self.round, "points": self.samples}
+        return {"estimates": self.rounds, "heaviest": self.heaviest} | learned | strata
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.rounds, self.heaviest = work["estimates"], work["heaviest"]
+        self.map, self.n_rounds, self.training = work["map"], work["n_rounds"], work["training_rounds"]
+        self.cells, self.spread = work["cells"], work["deviations"]
+        self.round, self.samples = work["round"], work["points"]
+        if self.round is not None:
+            self.size = int(self.round.counts.sum())
+            self.request(plan, self.round)
+            self.n_rounds += 1  # The next round's stream must be another.
 
     def details(self) -> dict[str, Any]:
         return {"map": self.map.to_lists()}

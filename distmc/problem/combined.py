@@ -8,6 +8,7 @@ import numpy as np
 
 from distmc import checks
 from distmc.errors import InputError
+from distmc.problem.integrand import Identified
 from distmc.problem.techniques import Antithetic, Conditioning, Controls, Difference, Sensitivity, Technique
 from distmc.stored import Array
 
@@ -36,7 +37,7 @@ def _fresh(source: Any) -> Any:
     )
 
 
-class Combined:
+class Combined(Identified):
     """The user's functions as one. Called, it gives what is to be estimated; `columns` gives what is to be measured."""
 
     def __init__(self, f: Callable[..., Any], techniques: Sequence[Technique], n_args: int, n_own: int) -> None:
@@ -63,6 +64,11 @@ class Combined:
         self.means = [
             checks.number("each of means", m, -np.inf) for c in self.controls for m in np.ravel(c.means).tolist()
         ]
+
+    def identity(self) -> dict[str, Any]:
+        slope = self.chosen.get(Sensitivity)
+        names = sorted(kind.__name__ for kind in self.chosen)
+        return {"variance_reduction": names, "Sensitivity": slope and [slope.step, slope.argument]}
 
     def sides(self, f: Callable[..., Any], source: Any, *rest: Any) -> tuple[Array, Array]:
         """Two values whose difference is wanted."""

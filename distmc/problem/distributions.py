@@ -8,11 +8,12 @@ import numpy as np
 from scipy import special
 
 from distmc.errors import InputError
-from distmc.problem.domain import Domain, check_dim
+from distmc.problem.domain import Domain, check_dim, reference_points
 from distmc.sequences.streams import Stream
 from distmc.stored import Array
 
 EDGE = 2.0**-53
+TAIL = 1e-6  # Further out, a quantile that SciPy finds by a search has too few digits to compare.
 
 
 class Law:
@@ -48,6 +49,12 @@ class Law:
         logs = self.given.logpmf(x) if self.discrete else self.given.logpdf(x)
         return np.reshape(logs, (len(x), -1)).sum(axis=1)
 
+    def characteristics(self, u: Array) -> Array:
+        """Quantiles at these points and far out in both tails. Few of a discrete law's move, but their masses do."""
+        x = self.quantile(np.vstack([u, np.outer([TAIL, 1 - TAIL], np.ones(self.dim))]))
+        table = [getattr(getattr(self.given, "dist", self.given), name, []) for name in ("xk", "pk")]
+        return np.concatenate([np.ravel(part) for part in (x, self.given.logpmf(x) if self.discrete else [], *table)])
+
 
 class Joint:
     """Independent distributions, side by side."""
@@ -68,18 +75,21 @@ class Joint:
         parts = np.split(x, self.ends[:-1], axis=1)
         return np.sum([law.log_density(part) for law, part in zip(self.laws, parts, strict=True)], axis=0)
 
+    def characteristics(self) -> Array:
+        return np.concatenate([law.characteristics(reference_points(law.dim)) for law in self.laws])
+
 
 class Distributions(Domain):
     """Points follow the proposal, if there is one, and are weighed by the ratio of the densities."""
 
     def __init__(self, distribution: Any, proposal: Any = None, name: str = "distribution") -> None:
-        self.target = Joint(name, distribution)
+        self.name, self.target = name, Joint(name, distribution)
         self.proposal = None if proposal is None else Joint("proposal", proposal)
         self.dim, self.has_jacobian = self.target.dim, proposal is not None
         if self.proposal is not None and not np.array_equal(self.proposal.discrete, self.target.discrete):
             raise InputError(f"proposal must have the distribution's {self.dim} variables, discrete where those are")
         self.median = self.target.quantile(np.full((1, self.dim), 0.5))
-        # By which a checkpoint knows the distributions.
+        # What a result records of the distributions.
         u, joints = np.outer([0.31, 0.97], np.ones(self.dim)), filter(None, (self.target, self.proposal))
         self.landmarks = [float(f"{x:.9g}") for joint in joints for x in joint.quantile(u).sum(axis=1)]
 
@@ -113,6 +123,10 @@ class Distributions(Domain):
         bare = copy.copy(self)
         del bare.target, bare.proposal
         return bare
+
+    def characteristics(self) -> dict[str, Array]:
+        joints = {self.name: self.target, "proposal": self.proposal}
+        return {name: joint.characteristics() for name, joint in joints.items() if joint}
 
     def describe(self) -> dict[str, Any]:
         return {"dim": self.dim, "landmarks": self.landmarks}

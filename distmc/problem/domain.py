@@ -70,8 +70,17 @@ class Domain:
         return self
 
     def describe(self) -> dict[str, Any]:
-        """What tells this domain from another, as JSON."""
+        """What a result records of this domain, as JSON."""
         raise NotImplementedError
+
+    def characteristics(self) -> dict[str, Array]:
+        """For each of the user's functions and distributions in it, numbers that tell it from another."""
+        return {}
+
+
+def reference_points(dim: int) -> Array:
+    """Eight points of the cube in general position. Stored checkpoints hold values at them, so they never change."""
+    return 0.02 + 0.96 * (np.outer(np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]), np.arange(1, dim + 1)) % 1)
 
 
 def _limit(name: str, limit: Any) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from distmc.errors import InputError
 from distmc.problem.domain import Domain
-from distmc.statistics.values import Values
+from distmc.statistics.values import KnownValues, Values
 from distmc.stored import Array, Stored
 from distmc.threads import pools
 
@@ -54,6 +54,14 @@ def _absent(*_: Any) -> None:
     raise AssertionError("the user's function stays with the workers")
 
 
+class Identified:
+    """A function of distmc's own making, with data that a few of its values might not reveal."""
+
+    def identity(self) -> dict[str, Any]:
+        """Facts that a checkpoint compares, as JSON. Those under "values" are numbers, compared up to rounding."""
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class Problem:
     """A function, its domain, and what its values may be."""
@@ -94,7 +102,7 @@ class Problem:
         if not self.fingerprinted or n_nonfinite:
             return values
         rows = [len(u) // 2, int((raw[:, 0].real if self.log else np.abs(raw[:, 0])).argmax())]
-        return replace(values, known_values=(u[rows], raw[rows]))
+        return replace(values, known_values=KnownValues(u[rows], raw[rows]))
 
     def flipped(self, raw: Array, where: Array) -> Array:
         if not self.log:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distmc.errors import InputError
-from distmc.problem.domain import ALMOST_ONE, Box, Domain, unbounded
+from distmc.problem.domain import ALMOST_ONE, Box, Domain, reference_points, unbounded
 from distmc.problem.integrand import show
 from distmc.stored import Array
 
@@ -39,7 +39,7 @@ class Iterated(Domain):
             )
         if callable(self.limits[0][0]) or callable(self.limits[1][0]):
             raise InputError("the first variable has no earlier ones, so its limits in a and b must be numbers")
-        # By which a checkpoint knows the functions.
+        # What a result records of the functions.
         self.landmarks = [[float(f"{x:.9g}") for x in self.map(np.full((1, self.dim), t))[0][0]] for t in (0.31, 0.83)]
 
     def limit(self, side: int, axis: int, earlier: Array) -> Any:
@@ -87,6 +87,9 @@ class Iterated(Domain):
         bare = copy.copy(self)
         del bare.limits
         return bare
+
+    def characteristics(self) -> dict[str, Array]:
+        return {"a limit": self.map(reference_points(self.dim))[0]}
 
     def describe(self) -> dict[str, Any]:
         return {"dim": self.dim, "landmarks": self.landmarks}

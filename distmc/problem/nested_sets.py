@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 
 from distmc.errors import InputError
+from distmc.problem.integrand import Identified
 from distmc.stored import Array
 
 MOST_STEPS = 10**5
 
 
 @dataclass(frozen=True)
-class NestedSets:
+class NestedSets(Identified):
     shrink: Callable[..., Any]
     outer: float
     inner: float
     core: Callable[..., Any] | None
+
+    def identity(self) -> dict[str, Any]:
+        return {"outer": self.outer, "inner": self.inner}
 
     def __call__(self, rng: np.random.Generator, n: int) -> Array:
         """For each of n runs, how many sets it meets before it lands in the innermost."""

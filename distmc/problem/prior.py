@@ -8,7 +8,7 @@ import numpy as np
 
 from distmc import checks
 from distmc.errors import InputError
-from distmc.problem.domain import ALMOST_ONE, Domain
+from distmc.problem.domain import ALMOST_ONE, Domain, reference_points
 from distmc.problem.integrand import LAYOUT, show
 from distmc.stored import Array
 
@@ -52,6 +52,9 @@ class Prior(Domain):
         bare = copy.copy(self)
         del bare.transform
         return bare
+
+    def characteristics(self) -> dict[str, Array]:
+        return {"prior_transform": self.map(reference_points(self.dim))[0]}
 
     def describe(self) -> dict[str, Any]:
         return {"dim": self.dim}

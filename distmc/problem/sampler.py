@@ -9,10 +9,13 @@ from distmc import checks
 from distmc.errors import InputError
 from distmc.problem.domain import Domain
 from distmc.problem.integrand import Problem, Signature
+from distmc.problem.nested_sets import NestedSets
 from distmc.problem.probe import check_signature, signature_of
 from distmc.sequences.streams import Stream
-from distmc.statistics.values import Values
+from distmc.statistics.values import KnownValues, Values
 from distmc.stored import Array
+
+MOST_KNOWN = 1024  # Draws in a call that a checkpoint may keep, and repeat on a resume.
 
 
 class Seeds(Domain):
@@ -67,9 +70,15 @@ class SamplerProblem(Problem):
     def evaluate(self, u: Array) -> Values:
         answer = self.draw(u) if self.signature.uses_rng else self.checked_draw(u)[0]
         raw, n_nonfinite = self.check(self.rows(answer, len(u)), lambda row: f"draw {row} of a batch of {len(u)}")
-        return Values(raw, self.log, None, n_nonfinite)
+        wanted = self.fingerprinted and len(u) <= MOST_KNOWN and not n_nonfinite
+        return Values(raw, self.log, None, n_nonfinite, known_values=KnownValues(u, raw, self.name) if wanted else None)
 
-    def probe(self) -> tuple[Signature, int, tuple[Array, Array] | None]:
+    def core(self) -> "SamplerProblem":
+        """The sampler of the core of nested sets."""
+        assert isinstance(self.f, NestedSets) and self.f.core is not None
+        return replace(self, f=self.f.core, name="core", value_range=(0.0, 1.0), signature=Signature())
+
+    def probe(self) -> tuple[Signature, int, KnownValues]:
         u = Stream(0).uniform(8, 1, "probe")
         usage = f"{self.name} is called as sampler(rng, n, *args)"
         checks.takes(self.f, 2 + len(self.args), usage)
@@ -87,4 +96,4 @@ class SamplerProblem(Problem):
             )
         signature = check_signature(self, replace(signature_of(first), uses_rng=uses_rng))
         raw, _ = replace(self, signature=signature).check(first.reshape(8, -1), lambda row: f"draw {row}")
-        return signature, 16, (u, raw)
+        return signature, 16, KnownValues(u, raw, self.name)

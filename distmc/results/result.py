@@ -153,5 +153,9 @@ def load(path: files.PathLike) -> Result:
     """
     path = files.as_path("path", path)
     with storage.reading(path):
-        row = rows.from_row(storage.read(path))
-        return Result(**{field.name: row[field.name] for field in fields(Result)})
+        return from_table(storage.read(path))
+
+
+def from_table(table: pa.Table) -> Result:
+    row = rows.from_row(table)
+    return Result(**{field.name: row[field.name] for field in fields(Result)})

@@ -11,6 +11,7 @@ from distmc.results import scale
 from distmc.results.schema import HISTORY, REGION, lists
 from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
+from distmc.stored import Array
 
 
 def regions(plan: Plan, estimate: Estimate, parts: Regions | None) -> pa.Table:
@@ -26,6 +27,11 @@ def regions(plan: Plan, estimate: Estimate, parts: Regions | None) -> pa.Table:
         parts.n_evals,
     ]
     return pa.table(columns, schema=pa.schema(REGION))
+
+
+def regions_from(columns: dict[str, Array]) -> pa.Table:
+    arrays = [lists(columns[name]) if columns[name].ndim > 1 else columns[name] for name, _ in REGION]
+    return pa.table(arrays, schema=pa.schema(REGION))
 
 
 def history(rows: Sequence[tuple[int, float, float, str]]) -> pa.Table:

@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple, Protocol
 
-from distmc.checkpoints import file as checkpoint
+from distmc.checkpoints import content
 from distmc.results.result import Result
 from distmc.runtime.executor import Executor
 from distmc.runtime.outcome import conclude
+from distmc.runtime.resuming import portable_layer
 from distmc.runtime.run import Run
 from distmc.runtime.scheduler import Scheduler
 from distmc.threads import pools
@@ -56,7 +57,8 @@ class Coordinator:
     def snapshot(self, status: str) -> bytes | None:
         if self.run.unverified or self.run.state.solver is None:
             return None
-        return checkpoint.serialise(self.run.job, self.run.state, conclude(self.run, status, with_samples=False))
+        result = conclude(self.run, status, with_samples=False)
+        return content.serialise(result, self.run.job.identity(), portable_layer(self.run), self.run.state)
 
     def finish(self, status: str) -> Result:
         self.scheduler.close()

@@ -18,8 +18,10 @@ from distmc.runtime.executor import InProcess
 from distmc.runtime.job import Job
 from distmc.runtime.progress import reporter
 from distmc.runtime.ray.connection import connected
-from distmc.runtime.run import Run, State
+from distmc.runtime.resuming import resume
+from distmc.runtime.run import Run
 from distmc.runtime.signals import holding_signals, interruptible
+from distmc.runtime.state import State
 from distmc.runtime.tasks import Worker
 from distmc.threads import pools
 
@@ -30,7 +32,7 @@ def solve(job: Job, progress: ProgressOption) -> Result:
     """Run a job. An exception that ends it carries the result so far."""
     began = time.monotonic()
     with opened(job.options.checkpoint, job.options.checkpoint_every) as file:
-        job, state = file.resume(job) if file else (job, None)
+        job, state = resume(job, file.path) if file else (job, None)
         with holding_signals(), _coordinator(job, state) as coordinator:
             try:
                 status = _drive(job, coordinator, file, progress, began)

@@ -1,7 +1,8 @@
 """A whole request, checked before anything runs."""
 
-import zlib
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from distmc import checks
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Solver
+from distmc.checkpoints import identity
 from distmc.errors import InputError
 from distmc.methods import proved
 from distmc.methods.base import Method
@@ -19,13 +21,17 @@ from distmc.methods.reduction import Reduction
 from distmc.options import Options
 from distmc.problem.combined import Combined
 from distmc.problem.hints import CutBox
-from distmc.problem.integrand import Problem
+from distmc.problem.integrand import Identified, Problem, Signature
 from distmc.problem.program import Program
 from distmc.problem.sampler import SamplerProblem
 from distmc.problem.techniques import Binned, Technique
+from distmc.results.rows import jsonable
+from distmc.runtime.state import State
+from distmc.sequences.streams import Stream
 from distmc.statistics.scaled import Scaled
 from distmc.stopping import rules
 from distmc.stopping.student import Goal
+from distmc.threads import pools
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Job:
     method: Method
     rules: tuple[str, ...]  # The proved rules to choose from. None means Student's.
     options: Options
-    args: list[Any]  # As far as they can be told apart without the user's code.
+    facts: dict[str, Any]  # Of its identity, those that take the user's code to find. Only a checkpoint needs them.
 
     @staticmethod
     def of(problem: Problem, method: Method, options: Options, techniques: Sequence[Technique] | None = None) -> "Job":
@@ -77,9 +83,8 @@ class Job:
         if problem.hints is not None and not allowed and (method.name != "auto" or domain.dim <= 2):
             problem = replace(problem, domain=CutBox(domain, problem.hints))
         method.check(problem, options.max_evals)
-        return Job(
-            problem, method, allowed, replace(options, progress=None), [_fingerprint(arg) for arg in problem.args]
-        )
+        facts = {} if options.checkpoint is None else _identity(problem, method)
+        return Job(problem, method, allowed, replace(options, progress=None), facts)
 
     @property
     def stop(self) -> str:
@@ -87,16 +92,7 @@ class Job:
 
     def identity(self) -> dict[str, Any]:
         """What must not change between a checkpoint and the run that continues it, besides the function's values."""
-        problem, method = self.problem, {"method": self.method.name, "method_options": self.method.describe()}
-        facts: dict[str, Any] = {
-            "stop": self.stop,
-            "log": problem.log,
-            "value_range": problem.value_range,
-            "seed": str(self.options.rng),
-        }
-        facts |= {"args": self.args}
-        facts |= {"points": None if problem.hints is None else problem.hints.round(12)}
-        return {"function": problem.name} | problem.domain.describe() | method | facts
+        return self.facts | {"stop": self.stop, "seed": str(self.options.rng)}
 
     @property
     def goal(self) -> Goal:
@@ -105,6 +101,14 @@ class Job:
             return Goal(options.rtol + options.atol, Scaled(np.zeros(1), np.zeros(1)), options.confidence)
         atol = Scaled(options.atol / np.maximum(np.abs(volume.data), 0.5), -volume.exponent)
         return Goal(options.rtol, atol, options.confidence)
+
+    def plan(self, state: State) -> Plan:
+        options, stream = self.options, Stream(self.options.rng)
+        if state.continuation is not None:
+            stream = stream.child("continued", state.continuation.number)
+        problem = replace(self.problem, signature=state.signature or Signature())
+        min_round = min(options.min_round, options.max_evals // 16)  # So that rounds enough are left to learn from.
+        return Plan(state.agenda, problem, stream, self.goal, options.max_evals, min_round)
 
     def start(self, plan: Plan) -> Solver:
         return proved.start(self.method, self.rules, plan) if self.rules else self.method.start(plan)
@@ -122,12 +126,13 @@ def _reducing(problem: Problem, method: Method, techniques: Sequence[Technique])
     return replace(problem, f=combined), Reduction.of(combined, problem.domain.dim, batch_size)
 
 
-def _fingerprint(arg: Any) -> Any:
-    """A few stored values of f can miss a changed threshold, so numbers and arrays among `args` are compared too."""
-    if isinstance(arg, int | float | complex | str | np.number):
-        return arg
-    if isinstance(arg, list | tuple) and len(arg) <= 1000:
-        return [_fingerprint(item) for item in arg]
-    if isinstance(arg, np.ndarray) and arg.dtype.kind in "biufc":
-        return f"array {arg.shape} with checksum {zlib.crc32(arg.tobytes()):08x}"
-    return None
+def _identity(problem: Problem, method: Method) -> dict[str, Any]:
+    facts = {"function": problem.name, **problem.domain.describe(), "method": method.name}
+    facts |= {"method_options": method.describe(), "log": problem.log, "value_range": problem.value_range}
+    facts |= {"args": [identity.of_argument(arg) for arg in problem.args], "values": {}}
+    facts |= {"points": None if problem.hints is None else problem.hints.round(12)}
+    # The user's code may fail here, or work only on the workers. The run's first calls then say why.
+    with suppress(Exception), warnings.catch_warnings(action="ignore"), pools().limit(limits=1):
+        facts |= {"values": problem.domain.characteristics()}
+        facts |= problem.f.identity() if isinstance(problem.f, Identified) else {}
+    return jsonable(facts)

@@ -1,5 +1,6 @@
 """From a run's state to its result, with the warnings that it has earned."""
 
+import json
 import platform
 from functools import cache
 from importlib import metadata
@@ -25,6 +26,12 @@ def conclude(run: Run, status: str, with_samples: bool = True) -> Result:
     unknown = np.full(plan.outputs, np.nan)
     estimate = state.estimate or Estimate(unknown, unknown, np.zeros(plan.outputs), 0)
     details = state.solver.details() if state.solver else {}
+    stop = details.pop("rule", job.stop)
+    regions = tables.regions(plan, estimate, state.solver.regions() if state.solver else None)
+    if (earlier := state.continuation) is not None:
+        if not state.history or state.history[-1][0] <= earlier.n_evals:
+            details, regions = json.loads(earlier.details), tables.regions_from(earlier.regions)
+        details["continued"] = {"release": earlier.release, "n_evals": earlier.n_evals, "n_unused": earlier.n_unused}
     figures = scale.figures(plan, estimate)
     if job.problem.is_likelihood:
         figures |= {"log_z": figures["estimate"], "log_z_error": figures["standard_error"]}
@@ -43,10 +50,10 @@ def conclude(run: Run, status: str, with_samples: bool = True) -> Result:
         n_extra_evals=max(state.n_returned - plan.spent, 0),
         seed=job.options.rng,
         method=job.method.name,
-        stop=details.pop("rule", job.stop),
+        stop=stop,
         log=job.problem.log,
         confidence=job.options.confidence,
-        regions=tables.regions(plan, estimate, state.solver.regions() if state.solver else None),
+        regions=regions,
         history=tables.history(state.history),
         details=details,
         options=job.options.describe() | job.problem.domain.describe() | {"method": job.method.describe()},
@@ -69,6 +76,11 @@ def _warnings(run: Run, status: str) -> list[str]:
         found += dict.fromkeys([*plan.goal.doubts(estimate), *estimate.cautions])
     if run.state.n_nonfinite:
         found.append(f"{run.state.n_nonfinite:,} of {plan.spent:,} values were not finite and were counted as zero")
+    if (earlier := run.state.continuation) and earlier.n_unused and plan.spent > earlier.n_evals:
+        found.append(
+            f"{earlier.n_unused:,} evaluations in the checkpoint could not be used: other code (distmc "
+            f"{earlier.release}) wrote it in the middle of a step. To lose none, continue with the code that wrote it"
+        )
     return found
 
 

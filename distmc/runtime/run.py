@@ -1,52 +1,19 @@
 """A run's logical state. It changes only when the oldest batch is told, so timing cannot touch it."""
 
-from collections import deque
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from distmc.batches.batch import Batch, Reply
+from distmc.batches.batch import Reply
 from distmc.batches.checks import PoleCheck, Probe
-from distmc.batches.plan import Agenda, Plan
-from distmc.batches.solver import Solver
-from distmc.checkpoints.fingerprint import Fingerprint, Recheck
+from distmc.checkpoints.fingerprint import Recheck
 from distmc.problem.integrand import Signature
 from distmc.results.scale import headline
 from distmc.runtime.job import Job
-from distmc.sequences.streams import Stream
-from distmc.statistics.highest import HighestPoint
-from distmc.statistics.values import Values
+from distmc.runtime.state import Entry, State
 from distmc.stopping.divergence import DIVERGES, Rays
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import is_zero
-from distmc.stored import Array, Stored
-
-
-@dataclass
-class Entry(Stored):
-    """A batch that the scheduler has taken, and what has come back of it."""
-
-    batch: Batch
-    reply: Reply | None = None
-    slices: list[tuple[int, Values]] = field(default_factory=list)
-
-
-@dataclass
-class State(Stored):
-    agenda: Agenda = field(default_factory=Agenda)
-    window: deque[Entry] = field(default_factory=deque)
-    signature: Signature | None = None
-    solver: Solver | None = None
-    estimate: Estimate | None = None
-    first: Estimate | None = None
-    tolerance: tuple[float, ...] = ()  # What the estimate's verdict was about.
-    history: list[tuple[int, float, float, str]] = field(default_factory=list)
-    fingerprint: Fingerprint = field(default_factory=Fingerprint)
-    n_nonfinite: int = 0
-    log_boundary_mass: Array | float = -np.inf
-    highest: HighestPoint | None = None  # Since the last look for a divergence.
-    diverges: bool = False
-    n_returned: int = 0  # Evaluations that came back, wanted or not.
 
 
 class Run:
@@ -54,7 +21,7 @@ class Run:
         """Start, or go on from a state. With `recheck`, first make sure that the function is the state's."""
         self.job, self.state = job, state or State()
         self.status: str | None = None
-        self._make_plan()
+        self.plan = job.plan(self.state)
         state, tolerance = self.state, (job.options.rtol, job.options.atol, job.options.confidence)
         if state.tolerance != tolerance and state.estimate is not None and state.estimate.stage == "proving":
             state.estimate = replace(state.estimate, verdict=False, bounds=None)
@@ -62,20 +29,14 @@ class Run:
         if state.solver is None:
             if not self.plan.pending:
                 self.plan.add(Probe())
-        elif recheck and state.fingerprint.seen:
-            state.window.appendleft(Entry(state.fingerprint.recheck()))
+        elif recheck and state.fingerprint.known:
+            state.window.appendleft(Entry(Recheck(known=state.fingerprint.known)))
         else:
             self._go_on(judge=True)
 
     @property
     def unverified(self) -> bool:
         return bool(self.state.window) and isinstance(self.state.window[0].batch, Recheck)
-
-    def _make_plan(self) -> None:
-        job, options = self.job, self.job.options
-        problem = replace(job.problem, signature=self.state.signature or Signature())
-        min_round = min(options.min_round, options.max_evals // 16)  # So that rounds enough are left to learn from.
-        self.plan = Plan(self.state.agenda, problem, Stream(options.rng), job.goal, options.max_evals, min_round)
 
     def take(self) -> Entry | None:
         """Move the next batch into the window."""
@@ -101,6 +62,7 @@ class Run:
         agenda.n_evals += reply.n_evals
         if isinstance(batch, PoleCheck):
             state.diverges, state.estimate = reply.summary, state.estimate and _doubted(state.estimate, reply.summary)
+            state.highest = None
             self._go_on(judge=True)
             return
         agenda.pending -= batch.size
@@ -122,7 +84,7 @@ class Run:
 
     def _start(self, signature: Signature) -> Estimate | None:
         self.state.signature = signature
-        self._make_plan()
+        self.plan = self.job.plan(self.state)
         self.state.solver = self.job.start(self.plan)
         if self.job.problem.domain.volume.data[0]:
             return None
@@ -138,7 +100,7 @@ class Run:
             self.status = plan.goal.status(state.estimate, state.history[-1][0])
         if self.status == "converged" and (look := self._last_look()) is not None:
             state.window.appendleft(Entry(look))
-            self.status, state.highest = None, None
+            self.status = None
         elif self.status is None:
             withdrawals = state.agenda.withdrawals
             state.solver.ask(plan)

@@ -10,7 +10,8 @@ import numpy as np
 
 from distmc.batches.batch import PointBatch, Reply
 from distmc.problem.integrand import Problem
-from distmc.runtime.run import Entry, Run
+from distmc.runtime.run import Run
+from distmc.runtime.state import Entry
 from distmc.runtime.tasks import Answer, Piece
 from distmc.samplers.base import Points
 from distmc.statistics.values import Values

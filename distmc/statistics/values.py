@@ -11,6 +11,15 @@ from distmc.stored import Array, Stored
 
 
 @dataclass(frozen=True)
+class KnownValues(Stored):
+    """Points (n, d) of the unit cube and f's own values (n, m) there, by which it can be recognised."""
+
+    u: Array
+    raw: Array
+    call: str = ""  # The name of the sampler, if one drew them all in one call that `u` seeded.
+
+
+@dataclass(frozen=True)
 class Values(Stored):
     """Checked values of shape (n, m), or their logarithms, with the Jacobian of the map from the unit cube."""
 
@@ -21,7 +30,7 @@ class Values(Stored):
     log_boundary_mass: (
         Array | float
     ) = -np.inf  # ln of the integral that some point shows to lie within rounding of a face.
-    known_values: tuple[Array, Array] | None = None  # Two of the points and their values, for a checkpoint.
+    known_values: KnownValues | None = None  # For a checkpoint.
 
     @staticmethod
     def concatenate(parts: Sequence["Values"]) -> "Values":

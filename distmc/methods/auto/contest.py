@@ -1,6 +1,7 @@
 """Rounds of pilots, which score each design and give the maps their next training points."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -45,10 +46,13 @@ class Pilot(Stored):
         replicates = Replicates.of(design, plan.stream.child("pilot", name, number), PILOT_REPLICATES, plan.outputs)
         n = floor_pow2(size / PILOT_REPLICATES)
         replicates.extend(plan, n, tag=name, keep=-(-keep // n), log_scale=log_scale)
+        return Pilot.of(replicates)
+
+    @staticmethod
+    def of(replicates: Replicates, **fields: Any) -> "Pilot":
         # The best of several noisy scores is too good. No map is the safe choice, so it wins near ties.
-        return Pilot(
-            replicates, favour=0.75 if design.surrogate is None and isinstance(design.sampler, Uniform) else 1.0
-        )
+        safe = replicates.design.surrogate is None and isinstance(replicates.design.sampler, Uniform)
+        return Pilot(replicates, favour=0.75 if safe else 1.0, **fields)
 
     @property
     def size(self) -> int:

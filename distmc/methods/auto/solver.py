@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distmc.batches.batch import Batch
+from distmc.batches.nodes import Nodes
 from distmc.batches.plan import Plan, floor_pow2
 from distmc.batches.replicates import Design, ReplicateBatch, Samples
-from distmc.batches.solver import Proposal, Regions, Solver
-from distmc.methods.auto import basins, contest, hinting
+from distmc.batches.solver import Proposal, Regions, Solver, Work
+from distmc.methods.auto import basins, contest, hinting, portable
 from distmc.methods.auto.builder import Brief
 from distmc.methods.auto.contest import Pilot
 from distmc.methods.auto.maps import GAUSSIAN, MIXTURE, MOST_COMPONENTS, MOST_GAUSSIAN_DIM, UNIFORM, Maps
@@ -41,13 +42,17 @@ class Auto(Method):
 
     def start(self, plan: Plan) -> "AutoSolver":
         size = max(min(1024, floor_pow2(max(plan.max_evals / 16, 128))), plan.min_round)
-        if plan.problem.hints is not None and 2 < plan.dim <= MOST_GAUSSIAN_DIM and plan.max_evals >= 900:
-            plan.add(hinting.look(plan, plan.problem.hints))
+        _look_at_hints(plan)
         return AutoSolver(Workshop.of(plan), size)
 
     def learner(self, plan: Plan) -> Solver:
         # A surrogate's error has no known bound, so it cannot serve a proof.
         return AutoSolver(Workshop({}), max(1024, plan.min_round), only_learns=True)
+
+
+def _look_at_hints(plan: Plan) -> None:
+    if plan.problem.hints is not None and 2 < plan.dim <= MOST_GAUSSIAN_DIM and plan.max_evals >= 900:
+        plan.add(hinting.look(plan, plan.problem.hints))
 
 
 @dataclass
@@ -71,6 +76,7 @@ class AutoSolver(Solver):
     n_pilots: int = 0
     n_restarts: int = 0
     began: int = 0  # The evaluations before the last restart.
+    continued: bool = False  # From a portable layer, perhaps with little budget left.
 
     def ask(self, plan: Plan) -> None:
         # With a fixed budget, training is dealt out between the builders' short steps. With a
@@ -126,6 +132,54 @@ class AutoSolver(Solver):
             self.end_round(plan, self.training)
         assert self.scores.reference is not None
         return replace(self.scores.reference, stage=stage, verdict=False)
+
+    def portable(self, plan: Plan) -> Work:
+        hinted = not self.scores.pilots  # Before any pilot, the points are those around hints.
+        pilots, running = self.scores.pilots.items(), self.running.items()
+        return {
+            "explored": [] if hinted else self.explored,
+            "head_start": self.head_start,
+            "log_scale": self.log_scale,
+            "peaked": self.peaked,
+            "reference": self.scores.reference,
+            "candidates": {name: {"replicates": p.replicates, "unseen": p.unseen} for name, p in pilots},
+            "trials": {
+                name: {"replicates": p.replicates, "n": p.replicates.n, "points": p.samples} for name, p in running
+            },
+            "training": self.training and portable.of_training(self.training),
+            "surrogates": self.workshop.builders,
+            "building": self.workshop.building,
+            "given_up": self.workshop.retired,
+            "cycles": self.workshop.progress,
+            "nodes": [batch for batch in plan.agenda.batches if isinstance(batch, Nodes)],
+            "final": self.winner and portable.of_winner(self.winner),
+            "choice": self.choice,
+            "posteriors": self.posteriors,
+            "n_restarts": self.n_restarts,
+            "restarted_at": self.began,
+            "n_unused": hinted * sum(len(part.u) for part in self.explored),
+        }
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.explored, self.head_start, self.log_scale = work["explored"], work["head_start"], work["log_scale"]
+        self.peaked, self.choice, self.posteriors = work["peaked"], work["choice"], work["posteriors"]
+        self.n_restarts, self.began, self.continued = work["n_restarts"], work["restarted_at"], True
+        self.training = work["training"] and portable.training_from(work["training"], plan.dim)
+        self.workshop = Workshop(work["surrogates"], work["building"], work["given_up"], work["cycles"])
+        plan.add(*work["nodes"])
+        self.scores.reference = work["reference"]
+        for name, candidate in work["candidates"].items():
+            pilot = self.scores.pilots[name] = Pilot.of(candidate["replicates"], unseen=candidate["unseen"])
+            pilot.replicates.complete(plan)
+        for name, trial in work["trials"].items():
+            pilot = self.running[name] = Pilot.of(trial["replicates"], samples=trial["points"])
+            is_map = name not in self.workshop.builders
+            pilot.replicates.complete(plan, trial["n"], name, is_map * pilot.replicates.count, self.log_scale)
+        if work["final"]:
+            self.winner = portable.winner_from(work["final"], self.scores.pilots.get(self.choice["chosen"]))
+            self.winner.replicates.complete(plan)
+        elif not (self.scores.pilots or self.running or self.head_start or self.only_learns):
+            _look_at_hints(plan)
 
     def details(self) -> dict[str, Any]:
         details = self.choice | {"restarts": self.n_restarts}
@@ -275,6 +329,7 @@ class AutoSolver(Solver):
         cross_check = self.scores.best_map(errors) if self.training and self.training.n_settled else None
         self.winner, self.explored = Winner.of(plan, design, need, self.n_restarts, pilot, cross_check), []
         self.winner.hasty = self.training is not None and not self.training.n_settled
+        self.winner.pools = self.continued and pilot is not None and plan.remaining < 4 * pilot.size
         self.choice = {
             "chosen": name,
             "reason": reason(name, errors),

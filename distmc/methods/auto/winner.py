@@ -13,7 +13,7 @@ from distmc.methods.auto.contest import Pilot, relative_spread
 from distmc.samplers.base import RegionSampler
 from distmc.statistics.scaled import Scaled, factor
 from distmc.stopping.estimate import Estimate
-from distmc.stopping.pooling import DISAGREEMENT
+from distmc.stopping.pooling import DISAGREEMENT, pool
 from distmc.stopping.student import UNUSABLE
 from distmc.stored import Stored
 from distmc.surrogates.patches import Patches
@@ -31,6 +31,7 @@ class Winner(Stored):
     cross_check: Estimate | None  # From another pilot, with the cautious error of independent points.
     outlier: Samples | None = None
     hasty: bool = False  # The training was cut short.
+    pools: bool = False  # With its pilot, when that is too large a part of the run to leave out.
 
     @staticmethod
     def of(plan: Plan, design: Design, need: float, number: int, pilot: Pilot | None, other: Pilot | None) -> "Winner":
@@ -51,6 +52,11 @@ class Winner(Stored):
         if self.outlier is None or outlier.log_size[0] > self.outlier.log_size[0]:
             self.outlier = outlier
         estimate = self.replicates.tell(batch, moments, tail)
+        if estimate is not None and self.pools and self.pilot is not None:
+            sizes = np.array([self.pilot.size, self.replicates.tail.count], float)
+            pooled = pool([self.pilot.estimate, estimate], sizes**1.5)
+            bias = Scaled(estimate.bias * np.ones(1), estimate.exponent).at(pooled.exponent)
+            estimate = replace(pooled, bias=np.maximum(pooled.bias, bias))
         if estimate is not None and self.cross_check is not None and _disagree(estimate, self.cross_check):
             return replace(estimate, doubts=(DISAGREEMENT,))
         # Samples that do not reach the peak cannot check a surrogate there, however small their spread.

@@ -33,7 +33,7 @@ class Pass(Stored):
     """It begins with prior draws until enough lie on the support. Then its two halves walk level by level, in turn."""
 
     size: int
-    stream: Stream
+    stream: Stream = Stream(0)  # noqa: RUF009 (frozen). A pass read from a portable layer gets its own in `resume`.
     movement: float = 2.5  # How thoroughly the chains mix on each level.
     most_steps: int = MOST_STEPS
     log_floor: float = -math.inf
@@ -87,6 +87,20 @@ class Pass(Stored):
         n = min(max(self.first_draws(plan), min(self.n_drawn // 2, 2**22 // plan.dim)), plan.remaining)
         self.request(plan, self.rng().standard_normal((n, plan.dim)), -1)
 
+    def resume(self, plan: Plan, stream: Stream) -> None:
+        """Go on with other random numbers, from the trial points that were not yet judged."""
+        self.stream = stream
+        for tag, walk in enumerate(self.walks):
+            if walk.trial is not None:
+                plan.add(TrialPoints(z=walk.trial, tag=tag))
+        if self.estimate is None and not self.walks and plan.remaining:
+            self.start(plan)
+
+    @property
+    def n_unjudged(self) -> int:
+        """Evaluated trial points that wait for the rest of their step."""
+        return sum(len(logs) for logs, _ in self.arrived)
+
     def tell(self, plan: Plan, batch: TrialPoints, summary: tuple[Array, Array]) -> None:
         if self.log_scale is None:
             means = log_sum(summary[0]) - math.log(batch.size)
@@ -100,7 +114,7 @@ class Pass(Stored):
         walk = self.walks[batch.tag]
         assert walk.trial is not None
         self.arrived.append(summary)
-        if sum(len(logs) for logs, _ in self.arrived) < len(walk.trial):
+        if self.n_unjudged < len(walk.trial):
             return
         logs, signs = map(np.concatenate, zip(*self.arrived, strict=True))
         self.arrived = []

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from distmc.batches.plan import Plan
-from distmc.batches.solver import Solver
+from distmc.batches.solver import Solver, Work
 from distmc.methods.chains.passes import FEWEST, Pass
 from distmc.methods.chains.population import TrialPoints
 from distmc.statistics.posterior import Posterior
@@ -68,6 +68,15 @@ class PassSeries(Solver):
         self.last = replace(combined, doubts=combined.doubts + run.estimate.doubts, cautions=run.estimate.cautions)
         self.facts = run.details() | {"passes": self.n_passes, "chains": run.size}
         return self.last
+
+    def portable(self, plan: Plan) -> Work:
+        done = {"estimates": self.done, "pooled": self.last, "posteriors": self.posteriors, "n_passes": self.n_passes}
+        return {"pass": self.current, "n_unused": self.current.n_unjudged} | done
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.done, self.last, self.posteriors = work["estimates"], work["pooled"], work["posteriors"]
+        self.current, self.n_passes = work["pass"], work["n_passes"]
+        self.current.resume(plan, plan.stream.child("resumed pass"))
 
     def posterior(self) -> Posterior | None:
         return Posterior.pooled(self.posteriors)

@@ -90,6 +90,15 @@ class TpaPass(Pass):
         self.stage = LadderPass(size=self.size, stream=self.stream)
         self.stage.start(plan)
 
+    def resume(self, plan: Plan, stream: Stream) -> None:
+        self.stream = stream
+        if self.stage is not None:
+            self.stage.resume(plan, stream)
+
+    @property
+    def n_unjudged(self) -> int:
+        return self.stage.n_unjudged if self.stage else 0
+
     def tell(self, plan: Plan, batch: TrialPoints, summary: tuple[Array, Array]) -> None:
         stage = self.stage
         assert stage is not None

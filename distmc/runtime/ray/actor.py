@@ -25,8 +25,9 @@ from distmc.runtime.job import Job
 from distmc.runtime.ray import shipping
 from distmc.runtime.ray.capacity import CapacityMonitor
 from distmc.runtime.ray.executor import RayExecutor
-from distmc.runtime.run import Run, State
+from distmc.runtime.run import Run
 from distmc.runtime.scheduler import TRIES
+from distmc.runtime.state import State
 from distmc.runtime.tasks import Worker
 
 logger = logging.getLogger("distmc")

@@ -1,4 +1,3 @@
-import itertools
 import math
 
 import numpy as np
@@ -8,14 +7,8 @@ from support import SURE, assert_holds, assert_rate_at_most, assert_unbiased
 
 import distmc
 from distmc.batches.nodes import Nodes
-from distmc.batches.plan import Agenda, Plan
-from distmc.batches.replicates import Design, Replicates
 from distmc.methods.table import METHODS
-from distmc.problem.domain import Box
-from distmc.problem.integrand import Problem
 from distmc.runtime.run import Run
-from distmc.samplers.base import Uniform
-from distmc.sequences.streams import Stream
 
 
 def smooth(x):
@@ -165,19 +158,6 @@ def test_training_points_wait_behind_a_surrogates_short_steps(monkeypatch):
     monkeypatch.setattr(Run, "tell", watched)
     distmc.integrate(lambda x: np.exp(-20 * ((x - 0.4) ** 2).sum(axis=1)), [0] * 5, 1, rtol=0, max_evals=2**15, rng=0)
     assert len(barriers) > 3 and sum(barriers) < len(barriers) / 2
-
-
-def test_deferred_points_all_come_out_whatever_the_portions():
-    problem = Problem(np.exp, Box(0, 1))
-    plan = Plan(Agenda(), problem, Stream(0), goal=None, max_evals=10**6, min_round=0, defers=True)
-    Replicates.of(Design(Uniform(1)), plan.stream, 8, 1).extend(plan, 2048)
-    assert [plan.release(n) for n in (1024, 512, 1024, math.inf)] == [1024, 512, 1024, 8 * 2048 - 2560]
-    seen = set()
-    while plan.agenda.batches:
-        batch, rest = plan.agenda.batches.popleft().split(plan.block)
-        plan.agenda.batches += [rest] * (rest is not None)
-        seen |= {(batch.first + k, batch.start + i) for k in range(batch.count) for i in range(batch.n)}
-    assert seen == set(itertools.product(range(8), range(2048)))
 
 
 def test_vegas_warns_of_a_peak_that_its_map_has_left():

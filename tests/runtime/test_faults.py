@@ -40,13 +40,7 @@ def slowed(seconds, before=lambda x: None):
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds its own processes in /proc")
 
 
-@pytest.fixture(scope="class")
-def ray_for_a_class():
-    with distmc.local_ray(2):
-        yield
-
-
-@pytest.mark.usefixtures("ray_for_a_class")
+@pytest.mark.usefixtures("ray_running")
 class TestWithinOneRay:
     @pytest.mark.parametrize(("fault", "workers"), [("crash", 2), ("hang", 2), ("hang", 1)])
     def test_a_crashed_or_hung_task_runs_again(self, fault, workers, tmp_path):
@@ -83,7 +77,7 @@ class TestWithinOneRay:
 
 DRIVER = """
 import os, signal, sys
-sys.path.insert(0, sys.argv[1])
+sys.path[:0] = sys.argv[1], os.path.dirname(sys.argv[1])
 from cases import CASES
 from test_faults import slowed
 name, folder, workers, fatal_write = sys.argv[2], sys.argv[3], int(sys.argv[4]) or None, int(sys.argv[5])

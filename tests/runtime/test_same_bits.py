@@ -1,11 +1,11 @@
 import pytest
-from cases import CASES
+from cases import CASES, undisturbed
 from support import Counted, bits, unruly
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_replies_shuffled_repeated_and_sliced(name, monkeypatch):
-    expected = CASES[name]()
+    expected = undisturbed(name)
     unruly(monkeypatch)
     assert bits(CASES[name]()) == bits(expected)
 
@@ -13,7 +13,7 @@ def test_replies_shuffled_repeated_and_sliced(name, monkeypatch):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_on_ray(name, workers, ray_running):
-    assert bits(CASES[name](workers=workers)) == bits(CASES[name]())
+    assert bits(CASES[name](workers=workers)) == bits(undisturbed(name))
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -15,13 +15,11 @@ def slow(x):
     return x[:, 0]
 
 
-@pytest.fixture(params=[None, 2])
-def workers(request):
-    if request.param:
-        request.getfixturevalue("ray_running")
-    return request.param
+pytestmark = pytest.mark.usefixtures("ray_running")
+anywhere = pytest.mark.parametrize("workers", [None, 2])
 
 
+@anywhere
 @pytest.mark.parametrize(("number", "kind"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
 def test_a_signal_leaves_the_result_so_far(workers, number, kind):
     def interrupt(report):
@@ -36,6 +34,7 @@ def test_a_signal_leaves_the_result_so_far(workers, number, kind):
     assert signal.getsignal(number) == before
 
 
+@anywhere
 def test_max_time(workers):
     with pytest.warns(distmc.IntegrationWarning, match="max_time"):
         assert distmc.integrate(slow, 0, 1, max_time=1, workers=workers, **ENDLESS).status == "max_time"

@@ -7,31 +7,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from cases import CASES, bump
-from support import Counted, assert_holds, bits, unruly
+from cases import CASES, bump, undisturbed
+from support import Counted, assert_holds, bits, stop_after, unruly
 
 import distmc
 from distmc.runtime import driver
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.ckpt"
-
-
-def stop_after(steps):
-    count = itertools.count(1)
-
-    def interrupt(progress):
-        if next(count) == steps and progress.fraction < 1:
-            raise KeyboardInterrupt
-
-    return interrupt
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_a_run_stopped_again_and_again_has_the_same_bits(name, path, monkeypatch):
-    expected = bits(CASES[name]())
+    expected = bits(undisturbed(name))
     unruly(monkeypatch)  # So that checkpoints hold replies out of order, and slices of batches.
     monkeypatch.setattr(driver, "TICK", 0)
     for stops in itertools.count():
@@ -46,7 +31,7 @@ def test_a_run_stopped_again_and_again_has_the_same_bits(name, path, monkeypatch
 
 @pytest.mark.parametrize("name", ["auto", "subdivision-dklr"])
 def test_any_number_of_workers_can_continue(name, path, ray_running, monkeypatch):
-    expected = bits(CASES[name]())
+    expected = bits(undisturbed(name))
     with monkeypatch.context() as patch:
         patch.setattr(driver, "TICK", 0)
         with pytest.raises(KeyboardInterrupt):

@@ -1,0 +1,177 @@
+"""The portable layer: what a run has learned, in words that outlive the code. docs/formats.md defines each.
+
+Solvers give and take records. In the file each record is a JSON object with a `kind`, and the table below is the only
+place where the two meet. Its kinds and keys are the format: when a class or field changes, keep them as they are.
+"""
+
+import json
+import math
+from collections import deque
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from distmc.batches.draws import RunningMean
+from distmc.batches.nodes import BoxNodes, SplicedPoints
+from distmc.batches.replicates import Design, Replicates, Samples
+from distmc.batches.rounds import StratifiedRound
+from distmc.batches.strata import RecentSamples
+from distmc.checkpoints.arrays import ArrayWriter, read_array
+from distmc.methods.auto.builder import Brief
+from distmc.methods.auto.crossing import Crosser
+from distmc.methods.auto.panels import Panels
+from distmc.methods.auto.patching import Patcher
+from distmc.methods.chains.genealogy import Genealogy
+from distmc.methods.chains.kernels import ProposalFitter, Tuning, Walk
+from distmc.methods.chains.nested import NestedPass
+from distmc.methods.chains.population import Population
+from distmc.methods.chains.tempering import TemperingPass
+from distmc.methods.chains.tpa import Ladder, LadderPass, TpaPass, TpaRuns
+from distmc.problem.integrand import Signature
+from distmc.regions.partition import Partition
+from distmc.samplers.axis_map import AxisMap
+from distmc.samplers.base import Bins, Blend, Periodic, RegionSampler, Uniform
+from distmc.samplers.mixture import Gaussians, Mixture
+from distmc.samplers.radial import Radial
+from distmc.samplers.rotated import Rotated
+from distmc.samplers.triangular import Triangular
+from distmc.sequences.streams import Stream
+from distmc.statistics.highest import HighestPoint
+from distmc.statistics.moments import Moments
+from distmc.statistics.posterior import Posterior
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.tail import Tail
+from distmc.statistics.values import KnownValues
+from distmc.stopping.bernstein import Bernstein
+from distmc.stopping.dklr import Dklr
+from distmc.stopping.estimate import Estimate
+from distmc.stopping.gbas import Gbas
+from distmc.stopping.hoeffding import Hoeffding
+from distmc.stopping.rule import Target
+from distmc.surrogates.patches import Patches
+from distmc.surrogates.tensor_train import TensorTrain
+
+_PASS = (
+    "size cost n_drawn n_zeros on_support=draws log_scale log_floor zero_level=floor log_support support_variance "
+    "walks fits=fitters tunings movement movements most_steps estimate posterior finished"
+)
+_FIT = "name n_evals=spent limit aim=brief n_awaited=waiting values=arrived exhausted"
+_TEMPERING = f"{_PASS} for_estimate ratio ladder rung log_z variance proposals=kernels log_peak genealogy"
+
+# For each kind: its class, and its keys. A key is followed by `=field` if the field has another name.
+KINDS: dict[str, tuple[type, str]] = {
+    "scaled": (Scaled, "data exponent"),
+    "moments": (Moments, "count mean squares=m2 exponent"),
+    "tail": (Tail, "count top"),
+    "estimate": (Estimate, "value standard_error exponent dof stage tail bias bounds verdict doubts cautions"),
+    "signature": (Signature, "shape is_complex by_column constant"),
+    "known values": (KnownValues, "u values=raw call"),
+    "highest point": (HighestPoint, "u log_size"),
+    # Estimates under way
+    "draws": (RunningMean, "moments tail"),
+    "round": (StratifiedRound, "lower width counts moments tail variance_factor=caution"),
+    "replicates": (Replicates, "design randomisation=stream moments tail estimate=last"),
+    "design": (Design, "sampler surrogate sequence"),
+    "random words": (Stream, "seed spawn_key=path"),
+    # Regions and points
+    "partition": (Partition, "lower width axis child depth"),
+    "points in regions": (RecentSamples, "u values node"),
+    "points": (Samples, "u log_size"),
+    "weighted points": (Posterior, "u weights=w"),
+    # Samplers and surrogates
+    "uniform": (Uniform, "dim"),
+    "periodic": (Periodic, "dim smooth"),
+    "bins": (Bins, "dim axis probability"),
+    "boxes": (RegionSampler, "lower width probability"),
+    "axis map": (AxisMap, "knots density cdf"),
+    "gaussians": (Gaussians, "share mean axes spread"),
+    "gaussian mixture": (Mixture, "gaussians probability widen"),
+    "radial map": (Radial, "centre frame profile"),
+    "rotated map": (Rotated, "direction first"),
+    "triangular map": (Triangular, "order centre unit trends scales shapes"),
+    "blend": (Blend, "parts probability"),
+    "piecewise polynomial": (Patches, "partition row coefficients order integral bias"),
+    "tensor train": (TensorTrain, "warped edges cores integral bias"),
+    # Surrogates under construction
+    "cross approximation": (Crosser, f"{_FIT} stage anchors matrices pivots residual lines panels train=product"),
+    "piecewise fit": (
+        Patcher,
+        f"{_FIT} order partition boxes coefficients roughness singular exponent new_boxes=asked n_steps before",
+    ),
+    "aim": (Brief, "precision anchors sampler"),
+    "panels": (Panels, "warped axis lower upper sizes"),
+    "nodes in boxes": (BoxNodes, "surrogate=tag lower width pattern"),
+    "spliced points": (SplicedPoints, "surrogate=tag anchors left right axis at"),
+    # Proofs
+    "tolerance": (Target, "rtol atol delta zero horizon"),
+    "gbas": (Gbas, "tolerance=target n_draws n_hits estimate"),
+    "dklr": (Dklr, "tolerance=target n_draws rough n_pairs n_final left total unpaired estimate"),
+    "hoeffding": (Hoeffding, "tolerance=target n_draws total n_looks half_width"),
+    "bernstein": (Bernstein, "tolerance=target n_draws total squares=misses stake staked penalty met"),
+    # Chains
+    "population": (Population, "z log_size unit"),
+    "walk": (
+        Walk,
+        "chains beta floor proposals which tuning keeps_path path n_steps movement first trial log_q hopping",
+    ),
+    "tuning": (Tuning, "step hop_rate"),
+    "fit": (ProposalFitter, "gaussian=single"),
+    "genealogy": (Genealogy, "family error"),
+    "tempering pass": (TemperingPass, _TEMPERING),
+    "nested pass": (NestedPass, f"{_PASS} survivors log_mass dead levels rank_scores"),
+    "tpa pass": (TpaPass, "size cost estimate posterior finished stage"),
+    "tpa survey": (LadderPass, f"{_TEMPERING} populations"),
+    "tpa runs": (TpaRuns, f"{_PASS} survey beta counts n_levels"),
+    "ladder": (Ladder, "powers populations proposals=kernels log_peak variance"),
+}
+_KIND_OF = {record: kind for kind, (record, _) in KINDS.items()}
+
+
+def keys(kind: str) -> dict[str, str]:
+    """The field that each key of this kind stands for."""
+    return {word.split("=")[0]: word.split("=")[-1] for word in KINDS[kind][1].split()}
+
+
+def encode(layer: dict[str, Any], arrays: ArrayWriter) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        # Strict JSON has no complex or infinite numbers, so they go as arrays without axes.
+        if isinstance(value, np.ndarray | complex) or (isinstance(value, float) and not math.isfinite(value)):
+            return {"kind": "array"} | arrays.put(np.asarray(value))
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple | deque):
+            return [plain(item) for item in value]
+        if kind := _KIND_OF.get(type(value)):
+            return {"kind": kind} | {key: plain(getattr(value, field)) for key, field in keys(kind).items()}
+        return value
+
+    return json.dumps(plain(layer), separators=(",", ":"), allow_nan=False)
+
+
+def parse(text: str, numbers: bytes) -> dict[str, Any]:
+    """The layer as dicts, lists and arrays."""
+
+    def unpack(node: dict[str, Any]) -> Any:
+        if node.get("kind") != "array":
+            return node
+        array = read_array(numbers, node["dtype"], node["shape"], node["axes"], node["offset"])
+        return array if array.ndim else array.item()
+
+    return json.loads(text, object_hook=unpack)
+
+
+def build(node: Any) -> Any:
+    """Turn each object that has a kind into today's record for it."""
+    if isinstance(node, list):
+        return [build(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "kind" not in node:
+        return {key: build(item) for key, item in node.items()}
+    record = KINDS[node["kind"]][0]
+    given = {field: build(node[key]) for key, field in keys(node["kind"]).items()}
+    tuples = [field.name for field in fields(record) if str(field.type).startswith("tuple")]
+    return record(**given | {name: tuple(given[name]) for name in tuples if given.get(name) is not None})

@@ -1,0 +1,95 @@
+"""Between a run's state and a checkpoint: the portable layer going out, and either layer coming back."""
+
+import json
+import logging
+from collections import deque
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distmc.batches.plan import Agenda
+from distmc.checkpoints import content, identity
+from distmc.checkpoints.fingerprint import Fingerprint
+from distmc.errors import InputError
+from distmc.results import storage
+from distmc.results.result import Result
+from distmc.runtime.job import Job
+from distmc.runtime.run import Run
+from distmc.runtime.state import Continuation, State
+
+logger = logging.getLogger("distmc")
+
+
+def portable_layer(run: Run) -> dict[str, Any]:
+    state, earlier = run.state, run.state.continuation
+    assert state.solver is not None
+    pending = deque([*(entry.batch for entry in state.window), *state.agenda.batches])
+    work = state.solver.portable(replace(run.plan, agenda=replace(state.agenda, batches=pending)))
+    untold = sum(entry.n_returned for entry in state.window)
+    return {
+        "signature": state.signature,
+        "known_values": state.fingerprint.known,
+        "estimate": state.estimate,
+        "first_estimate": state.first,
+        "tolerance": state.tolerance,
+        "n_nonfinite": state.n_nonfinite,
+        "log_boundary_mass": state.log_boundary_mass,
+        "highest": state.highest,
+        "diverges": state.diverges,
+        "n_continued": earlier.number if earlier else 0,
+        "n_unused": (earlier.n_unused if earlier else 0) + untold + work.pop("n_unused", 0),
+        "work": work,
+    }
+
+
+def resume(job: Job, path: Path) -> tuple[Job, State | None]:
+    """The job with the stored seed, and the state to go on from. A file of another problem is refused."""
+    if not path.exists():
+        return job, None
+    with storage.reading(path):
+        saved = content.read(path)
+        if not job.options.seed_given:
+            job = replace(job, options=replace(job.options, rng=saved.result.seed))
+        if found := identity.differences(saved.problem, job.identity(), job.options.force_resume):
+            raise InputError(f"{path} belongs to another run: {'; '.join(found)}. Name another file")
+        state = saved.state if saved.portable is None else _from_portable(job, saved.result, saved.portable)
+        if not isinstance(state, State):
+            raise TypeError("its state is not that of a run")
+    logger.info("continuing from %s, at %d evaluations", path, state.agenda.n_evals)
+    return job, state
+
+
+def _from_portable(job: Job, result: Result, layer: dict[str, Any]) -> State:
+    fingerprint = Fingerprint()
+    for known in layer["known_values"]:
+        fingerprint.offer(known)
+    continuation = Continuation(
+        number=layer["n_continued"] + 1,
+        release=result.versions["distmc"],
+        n_evals=result.n_evals,
+        n_unused=layer["n_unused"],
+        details=json.dumps(result.details),
+        regions={name: np.array(column) for name, column in result.regions.to_pydict().items()},
+    )
+    state = State(
+        agenda=Agenda(n_evals=result.n_evals),
+        signature=layer["signature"],
+        estimate=layer["estimate"],
+        first=layer["first_estimate"],
+        tolerance=tuple(layer["tolerance"]),
+        history=[tuple(row.values()) for row in result.history.to_pylist()],
+        fingerprint=fingerprint,
+        n_nonfinite=layer["n_nonfinite"],
+        log_boundary_mass=layer["log_boundary_mass"],
+        highest=layer["highest"],
+        diverges=layer["diverges"],
+        n_returned=result.n_evals + result.n_extra_evals,
+        continuation=continuation,
+    )
+    plan = job.plan(state)
+    state.solver = job.start(plan)
+    plan.withdraw()  # What a new run would begin with.
+    state.solver.restore(plan, layer["work"])
+    return state

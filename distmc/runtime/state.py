@@ -1,0 +1,60 @@
+"""All that a run knows. The same code goes on from it with an undisturbed run's bits."""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distmc.batches.batch import Batch, Reply
+from distmc.batches.plan import Agenda
+from distmc.batches.solver import Solver
+from distmc.checkpoints.fingerprint import Fingerprint
+from distmc.problem.integrand import Signature
+from distmc.statistics.highest import HighestPoint
+from distmc.statistics.values import Values
+from distmc.stopping.estimate import Estimate
+from distmc.stored import Array, Stored
+
+
+@dataclass
+class Entry(Stored):
+    """A batch that the scheduler has taken, and what has come back of it."""
+
+    batch: Batch
+    reply: Reply | None = None
+    slices: list[tuple[int, Values]] = field(default_factory=list)
+
+    @property
+    def n_returned(self) -> int:
+        return self.reply.n_evals if self.reply else sum(len(values.raw) for _, values in self.slices)
+
+
+@dataclass(frozen=True)
+class Continuation(Stored):
+    """The last time that the run went on from a portable layer."""
+
+    number: int  # From 1. It names the streams, so that no random number serves twice.
+    release: str
+    n_evals: int
+    n_unused: int  # Evaluations that were paid for and that no portable layer could hold.
+    details: str  # As JSON. These and the regions are the stored result's, and stand until there is a new estimate.
+    regions: dict[str, Array]
+
+
+@dataclass
+class State(Stored):
+    agenda: Agenda = field(default_factory=Agenda)
+    window: deque[Entry] = field(default_factory=deque)
+    signature: Signature | None = None
+    solver: Solver | None = None
+    estimate: Estimate | None = None
+    first: Estimate | None = None
+    tolerance: tuple[float, ...] = ()  # What the estimate's verdict was about.
+    history: list[tuple[int, float, float, str]] = field(default_factory=list)
+    fingerprint: Fingerprint = field(default_factory=Fingerprint)
+    n_nonfinite: int = 0
+    log_boundary_mass: Array | float = -np.inf
+    highest: HighestPoint | None = None  # Since the last look for a divergence.
+    diverges: bool = False
+    n_returned: int = 0  # Evaluations that came back, wanted or not.
+    continuation: Continuation | None = None

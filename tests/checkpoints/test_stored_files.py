@@ -1,0 +1,83 @@
+"""Files that released versions wrote must open, whole, for good. Never rewrite those in tests/data: add to them."""
+
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+from stopped import JOBS, bowl
+from support import ROOT, Counted, assert_holds, bits
+
+import distmc
+
+DATA = ROOT / "tests" / "data"
+EVIDENCE = sorted(DATA.glob("evidence-*-v1.ckpt"))
+
+
+def f(x):
+    return np.abs(x[:, 0] - x[:, 1])
+
+
+def test_results_of_version_1():
+    table, array = distmc.load(DATA / "evidence-v1.parquet"), distmc.load(DATA / "complex-v1.arrow")
+    assert_holds(table, np.log(np.pi / 100))
+    assert table.samples.shape == (len(table.log_weights), 2) and table.seed == 1 and len(table.history) > 0
+    assert_holds(array, np.array([1, 1j]) / 3)
+    assert array.regions.num_rows > 1 and array.options["method"]["axes_per_split"] == 1
+
+
+@pytest.mark.parametrize("path", sorted(set(DATA.glob("*-v1.ckpt")) - set(EVIDENCE)), ids=lambda path: path.stem)
+def test_checkpoints_of_version_1_continue(path, tmp_path):
+    stored = distmc.load(path)
+    options = {"value_range": stored.options["value_range"], "rtol": 0, "max_evals": 40_000}
+    result = distmc.integrate(f, [0, 0], 1, method=stored.method, checkpoint=shutil.copy(path, tmp_path), **options)
+    assert result.n_evals > 2 * stored.n_evals and result.history.slice(0, len(stored.history)).equals(stored.history)
+    assert_holds(result, 1 / 3)
+
+
+@pytest.mark.parametrize("path", EVIDENCE, ids=lambda path: path.stem)
+def test_evidence_checkpoints_of_version_1_continue(path, tmp_path):
+    options = {"method": distmc.load(path).method, "checkpoint": shutil.copy(path, tmp_path), "max_evals": 10**5}
+    result = distmc.evidence(lambda x: -(x**2).sum(axis=1), lambda u: 10 * u - 5, 2, rtol=0.2, **options)
+    assert result.seed == 1
+    assert_holds(result, np.log(np.pi / 100))
+
+
+@pytest.mark.parametrize("path", sorted((DATA / "stopped").glob("*.ckpt")), ids=lambda path: path.stem)
+def test_a_stopped_run_goes_on_without_paying_twice(path, tmp_path):
+    name, copy, stored = path.name.split(".")[0], shutil.copy(path, tmp_path), distmc.load(path)
+    counted = Counted(None)
+    result = JOBS[name](counted.around if name != "exact-tpa" else lambda f: f, checkpoint=copy, rng=None)
+    assert result.seed == 1 and result.history.slice(0, len(stored.history)).equals(stored.history)
+    assert result.details["continued"] == {
+        "release": stored.versions["distmc"],
+        "n_evals": stored.n_evals,
+        "n_unused": 0,
+    }
+    assert stored.n_evals < result.n_evals <= result.options["max_evals"] and result.guaranteed >= stored.guaranteed
+    if name != "exact-tpa":  # Its evaluations are runs, of several calls each.
+        assert 0 <= counted.n - (result.n_evals - stored.n_evals) <= 16
+    assert_holds(result, JOBS[name].exact)
+    assert bits(JOBS[name](checkpoint=copy)) == bits(result)
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("*-v1.ckpt")), ids=lambda path: path.stem)
+def test_a_run_with_no_budget_left_opens_whole(path, tmp_path):
+    stored = distmc.load(path)
+    options = {name: stored.options[name] for name in ("rtol", "value_range")} | {"max_evals": max(stored.n_evals, 600)}
+    options |= {"method": stored.method, "checkpoint": shutil.copy(path, tmp_path)}
+    where = (bowl, lambda u: 10 * u - 5, 2) if path in EVIDENCE else (f, [0, 0], 1)
+    result = (distmc.evidence if path in EVIDENCE else distmc.integrate)(*where, **options)
+    assert result.details == stored.details | {"continued": result.details["continued"]}
+    for name in ("estimate", "error", "interval", "guaranteed", "stop", "n_evals", "regions", "history"):
+        assert result.to_arrow()[name].to_string() == stored.to_arrow()[name].to_string()
+
+
+def test_public_names_and_objects_pickled_by_a_release():
+    """This file is the project's own. No product code reads a pickle."""
+    released = pickle.loads((DATA / "public-0.1.0.pickle").read_bytes())
+    assert all(getattr(distmc, name) is value for name, value in released["names"].items())
+    objects = released["objects"]
+    for name in ("QMC", "Miser", "Plain", "Stratified", "Subdivision", "Tempering", "Vegas"):
+        assert_holds(distmc.integrate(objects["Factory"], 0, 1, method=objects[name], rtol=0.05, rng=0), 1)
+    assert objects["Nested"] == distmc.Nested(live_points=256)
