@@ -49,6 +49,7 @@ def integrate(
     max_evals: float = 10**8,
     max_time: float | None = None,
     min_round: int = 0,
+    eval_cost: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     address: str | None = None,
@@ -79,6 +80,8 @@ def integrate(
         max_evals, max_time: Hard caps on the evaluations, and on the seconds.
         min_round: The fewest points in a round of an adaptive method. For a large cluster, take 32 for each worker.
             It counts up to a sixteenth of `max_evals`. Like the seed, it changes the bits.
+        eval_cost: About how many seconds one evaluation takes. The dearer it is, the longer `auto` thinks for each
+            point, and the sooner it may converge. By default that follows from `max_evals`. It changes the bits.
         rng: A seed, `SeedSequence` or `Generator`. `result.seed` repeats the run.
         workers: None runs in this process. A count, or -1 for all CPUs, runs on Ray, which is started if need be.
         address: A Ray cluster to join.
@@ -164,6 +167,7 @@ def expect(
     max_evals: float = 10**8,
     max_time: float | None = None,
     min_round: int = 0,
+    eval_cost: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     address: str | None = None,
@@ -209,6 +213,7 @@ def discrete_sum(
     max_evals: float = 10**8,
     max_time: float | None = None,
     min_round: int = 0,
+    eval_cost: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     address: str | None = None,

@@ -39,6 +39,7 @@ def evidence(
     max_evals: float = 10**8,
     max_time: float | None = None,
     min_round: int = 0,
+    eval_cost: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     address: str | None = None,

@@ -53,6 +53,7 @@ class Options:
     max_evals: int
     max_time: float | None
     min_round: int
+    eval_cost: float | None
     rng: int
     workers: int | None
     address: str | None
@@ -84,6 +85,8 @@ class Options:
         }
         if given["checkpoint_every"] is not None:
             checked["checkpoint_every"] = checks.number("checkpoint_every", given["checkpoint_every"])
+        if given["eval_cost"] is not None:
+            checked["eval_cost"] = checks.number("eval_cost", given["eval_cost"])
         if not isinstance(given["address"], str | None):
             raise InputError(f'address must be a string such as "auto" or "host:6379", not {given["address"]!r}')
         if not (isinstance(given["progress"], bool | None) or callable(given["progress"])):
@@ -97,7 +100,8 @@ class Options:
     def describe(self) -> dict[str, Any]:
         """The options that shape the result, as JSON. Where it ran does not."""
         names = ("rtol", "atol", "confidence", "value_range", "nonfinite", "max_evals", "max_time", "min_round")
-        return {name: getattr(self, name) for name in names}
+        stated = {} if self.eval_cost is None else {"eval_cost": self.eval_cost}
+        return {name: getattr(self, name) for name in names} | stated
 
 
 def _value_range(given: Any, log: bool) -> tuple[float, float] | None:

@@ -72,3 +72,27 @@ class SplicedPoints(Nodes):
         u = np.where(np.arange(len(columns))[:, None] < self.axis, columns[:, self.left], columns[:, self.right])
         u[self.axis, np.arange(self.size)] = self.at
         return Points(np.asfortranarray(u.T))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stencils(Nodes):
+    """For forward differences: each point of `u`, and then that point with each axis in turn taken from `moved`."""
+
+    u: Array
+    moved: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.u) * (self.u.shape[1] + 1)
+
+    def split(self, block: int) -> tuple[Self, Self | None]:
+        count = max(block // (self.u.shape[1] + 1), 1)
+        if count >= len(self.u):
+            return self, None
+        head, rest = (replace(self, u=self.u[r], moved=self.moved[r]) for r in (slice(count), slice(count, None)))
+        return head, rest
+
+    def points(self) -> Points:
+        dim = self.u.shape[1]
+        u = np.where(np.eye(dim + 1, dim, -1, bool), self.moved[:, None], self.u[:, None])
+        return Points(np.asfortranarray(u.reshape(-1, dim)))

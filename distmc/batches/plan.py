@@ -34,6 +34,7 @@ class Plan:
     goal: Goal
     max_evals: int
     min_round: int
+    eval_cost: float | None = None  # Seconds, as the user states them.
     defers: bool = False  # Whether what is added waits for `release`.
 
     @property

@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,6 +28,14 @@ class Design(Stored):
     sampler: Sampler
     surrogate: Surrogate | None = None
     sequence: str = "sobol"
+
+    def residuals(self, points: Points, values: Values) -> Scaled:
+        """The weighted values, less the surrogate's."""
+        weighted = values.scaled(points.log_weight)
+        if self.surrogate is None:
+            return weighted
+        guess = Values(-self.surrogate.evaluate(points.u)).scaled(points.log_weight)
+        return weighted.plus(guess.times(Scaled(np.ones(1), self.surrogate.integral.exponent)))
 
 
 @dataclass(frozen=True)
@@ -84,16 +92,15 @@ class ReplicateBatch(PointBatch):
             return head, replace(self, start=self.start + self.n, blocks=self.blocks - 1, done=0)
         return head, None
 
-    def points(self) -> Points:
+    def uniform(self) -> Array:
         design, replicates = self.design, range(self.first, self.first + self.count)
-        v = quasirandom.draw(design.sequence, self.stream, replicates, design.sampler.inputs, self.start, self.n)
-        return design.sampler.draw(v)
+        return quasirandom.draw(design.sequence, self.stream, replicates, design.sampler.inputs, self.start, self.n)
 
-    def reduce(self, points: Points, values: Values) -> tuple[Moments, Tail, Samples]:
-        weighted = values.scaled(points.log_weight)
-        if (surrogate := self.design.surrogate) is not None:
-            guess = Values(-surrogate.evaluate(points.u)).scaled(points.log_weight)
-            weighted = weighted.plus(guess.times(Scaled(np.ones(1), surrogate.integral.exponent)))
+    def points(self) -> Points:
+        return self.design.sampler.draw(self.uniform())
+
+    def reduce(self, points: Points, values: Values) -> Any:
+        weighted = self.design.residuals(points, values)
         if self.first < self.keep:
             samples = Samples.of(points.u, values, self.log_scale)
         else:

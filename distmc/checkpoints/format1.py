@@ -199,34 +199,43 @@ def _auto_evidence(solver: Record, pending: Record) -> dict[str, Any]:
 
 
 def _auto(solver: Record, pending: Record) -> dict[str, Any]:
-    scores, training, winner, workshop = (solver[name] for name in ("scores", "training", "winner", "workshop"))
-    pilots = {name: _pick(pilot, "replicates unseen") for name, pilot in scores["pilots"].items()}
-    trials = {
-        name: _pick(pilot, "replicates points=samples") | _pick(pilot["replicates"], "n")
-        for name, pilot in solver["running"].items()
+    training, winner, workshop = (solver[name] for name in ("training", "winner", "workshop"))
+    pilots = {name: pilot["replicates"] for name, pilot in solver["scores"]["pilots"].items()}
+    trials = {name: [pilot["replicates"], pilot["replicates"]["n"]] for name, pilot in solver["running"].items()}
+    points = [[pilot["replicates"]["design"]["sampler"], pilot["samples"]] for pilot in solver["running"].values()]
+    if pilots:  # Before any pilot, the explored points are those around hints.
+        points.insert(0, [pilots["no map"]["design"]["sampler"], solver["explored"]])
+    final = winner and _pick(winner, "replicates first") | {
+        "name": solver["choice"]["chosen"],
+        "settled": not winner["hasty"],
     }
-    work = _pick(solver, "head_start log_scale peaked posteriors choice n_restarts restarted_at=began")
-    explored = solver["explored"] if pilots else []  # Before any pilot they are points around hints.
-    n_unused = sum(len(part["u"]) for part in solver["explored"]) * (not pilots)
-    work |= _pick(workshop, "surrogates=builders building given_up=retired cycles=progress")
-    return work | {
-        "explored": explored,
-        "reference": scores["reference"],
-        "candidates": pilots,
-        "trials": trials,
-        "training": training and _training(training),
-        "nodes": [batch for batch in pending["batches"] if batch["class"] in ("BoxNodes", "Splices")],
-        "final": winner and _pick(winner, "replicates first_stage=first cross_check=witness outlier unsettled=hasty"),
-        "n_unused": n_unused,
-    }
+    work = _pick(solver, "head_start log_scale peaked posteriors n_restarts restarted_at=began")
+    return (
+        work
+        | _pick(workshop, "building")
+        | _training(training)
+        | {
+            "surrogates": {
+                name: b | {"exhausted": b["exhausted"] or name in workshop["retired"]}
+                for name, b in workshop["builders"].items()
+            },
+            "pilots": pilots,
+            "trials": trials,
+            "points": points,
+            "nodes": [batch for batch in pending["batches"] if batch["class"] in ("BoxNodes", "Splices")],
+            "final": final,
+            "n_unused": sum(len(part["u"]) for part in solver["explored"]) * (not pilots),
+        }
+    )
 
 
-def _training(training: Record) -> dict[str, Any]:
+def _training(training: Record | None) -> dict[str, Any]:
+    if training is None:
+        return {"fits": {}, "climbing": 0, "round_size": 0}
     maps = training["maps"]
     named = {"per-axis map": "axes", "rotated map": "rotated", "radial map": "radial", "triangular map": "triangular"}
     fits = {name: maps[field] for name, field in named.items() if maps[field]} | maps["gaussians"]
-    rounds = _pick(training, "round_size=size n_rounds n_settled anchors best_errors=scores")
-    return {"fits": fits} | _pick(maps, "dropped climbing") | rounds
+    return {"fits": fits, "climbing": maps["climbing"], "round_size": training["size"]}
 
 
 _STRATA = _fields("partition points=fresh estimates=finished last_round=latest open_rounds=running")

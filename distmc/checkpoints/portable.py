@@ -13,15 +13,27 @@ from typing import Any
 import numpy as np
 
 from distmc.batches.draws import RunningMean
-from distmc.batches.nodes import BoxNodes, SplicedPoints
+from distmc.batches.nodes import BoxNodes, SplicedPoints, Stencils
 from distmc.batches.replicates import Design, Replicates, Samples
 from distmc.batches.rounds import StratifiedRound
 from distmc.batches.strata import RecentSamples
 from distmc.checkpoints.arrays import ArrayWriter, read_array
-from distmc.methods.auto.builder import Brief
-from distmc.methods.auto.crossing import Crosser
-from distmc.methods.auto.panels import Panels
-from distmc.methods.auto.patching import Patcher
+from distmc.methods.auto.blocks import Blocks
+from distmc.methods.auto.building import Building
+from distmc.methods.auto.candidates.base import Aim
+from distmc.methods.auto.candidates.panels import Panels
+from distmc.methods.auto.candidates.piecewise import PiecewiseBuilder
+from distmc.methods.auto.candidates.rotation import ActiveSubspace
+from distmc.methods.auto.candidates.tensor_train import TensorTrainBuilder
+from distmc.methods.auto.controls import Control
+from distmc.methods.auto.estimating import Estimating
+from distmc.methods.auto.estimator import Estimator
+from distmc.methods.auto.exploring import Exploring
+from distmc.methods.auto.forecasts import Forecast
+from distmc.methods.auto.knowledge import Round
+from distmc.methods.auto.learning import Learning
+from distmc.methods.auto.store import Evaluations, Store
+from distmc.methods.auto.training import Training
 from distmc.methods.chains.genealogy import Genealogy
 from distmc.methods.chains.kernels import ProposalFitter, Tuning, Walk
 from distmc.methods.chains.nested import NestedPass
@@ -30,7 +42,8 @@ from distmc.methods.chains.tempering import TemperingPass
 from distmc.methods.chains.tpa import Ladder, LadderPass, TpaPass, TpaRuns
 from distmc.problem.integrand import Signature
 from distmc.regions.partition import Partition
-from distmc.samplers.axis_map import AxisMap
+from distmc.samplers.affine import Affine, Widened
+from distmc.samplers.axis_map import AxisMap, Composed
 from distmc.samplers.base import Bins, Blend, Periodic, RegionSampler, Uniform
 from distmc.samplers.mixture import Gaussians, Mixture
 from distmc.samplers.radial import Radial
@@ -49,14 +62,22 @@ from distmc.stopping.estimate import Estimate
 from distmc.stopping.gbas import Gbas
 from distmc.stopping.hoeffding import Hoeffding
 from distmc.stopping.rule import Target
-from distmc.surrogates.patches import Patches
+from distmc.surrogates.exponential import Exponential
+from distmc.surrogates.gaussian_process import GaussianProcess
+from distmc.surrogates.network import Network
+from distmc.surrogates.patches import LeafSampler, Patches
+from distmc.surrogates.sparse_polynomial import SparsePolynomial
 from distmc.surrogates.tensor_train import TensorTrain
 
 _PASS = (
     "size cost n_drawn n_zeros on_support=draws log_scale log_floor zero_level=floor log_support support_variance "
     "walks fits=fitters tunings movement movements most_steps estimate posterior finished"
 )
-_FIT = "name n_evals=spent limit aim=brief n_awaited=waiting values=arrived exhausted"
+_FIT = "name n_evals=spent limit aim n_awaited=waiting values=arrived exhausted"
+_ESTIMATOR = (
+    "key name design randomisation=stream raw n_before trainable asked stages stores values control_name controls "
+    "corrected n_fitted unstored extremes"
+)
 _TEMPERING = f"{_PASS} for_estimate ratio ladder rung log_z variance proposals=kernels log_peak genealogy"
 
 # For each kind: its class, and its keys. A key is followed by `=field` if the field has another name.
@@ -64,7 +85,7 @@ KINDS: dict[str, tuple[type, str]] = {
     "scaled": (Scaled, "data exponent"),
     "moments": (Moments, "count mean squares=m2 exponent"),
     "tail": (Tail, "count top"),
-    "estimate": (Estimate, "value standard_error exponent dof stage tail bias bounds verdict doubts cautions"),
+    "estimate": (Estimate, "value standard_error exponent dof stage tail bias bounds verdict doubts cautions fewest"),
     "signature": (Signature, "shape is_complex by_column constant"),
     "known values": (KnownValues, "u values=raw call"),
     "highest point": (HighestPoint, "u log_size"),
@@ -88,18 +109,48 @@ KINDS: dict[str, tuple[type, str]] = {
     "gaussians": (Gaussians, "share mean axes spread"),
     "gaussian mixture": (Mixture, "gaussians probability widen"),
     "radial map": (Radial, "centre frame profile"),
-    "rotated map": (Rotated, "direction first"),
+    "rotated map": (Rotated, "direction=directions first"),
+    "affine map": (Affine, "mean frame bend"),
+    "wider tails": (Widened, "dim spread"),
+    "composed map": (Composed, "inner outer"),
+    "leaves": (LeafSampler, "lower width probability partition log_heights"),
     "triangular map": (Triangular, "order centre unit trends scales shapes"),
     "blend": (Blend, "parts probability"),
     "piecewise polynomial": (Patches, "partition row coefficients order integral bias"),
     "tensor train": (TensorTrain, "warped edges cores integral bias"),
-    # Surrogates under construction
-    "cross approximation": (Crosser, f"{_FIT} stage anchors matrices pivots residual lines panels train=product"),
-    "piecewise fit": (
-        Patcher,
-        f"{_FIT} order partition boxes coefficients roughness singular exponent new_boxes=asked n_steps before",
+    "gaussian process": (GaussianProcess, "normal rates centres weights mean mean_error"),
+    "sparse polynomial": (SparsePolynomial, "normal axes factors coefficients mean"),
+    "network": (Network, "directions offsets slopes heights mean"),
+    "exponential": (Exponential, "inner scale offset top mean mean_error"),
+    "control": (Control, "regression scale is_complex"),
+    # The stages of `auto`
+    "evaluations": (Evaluations, "u log_size values held_out"),
+    "store": (Store, "points source log_density log_copies sources n_drawn"),
+    "blocks": (Blocks, "moments tail width"),
+    "long replicates": (Estimator, _ESTIMATOR),
+    "pilot round": (Round, "estimate size n_before"),
+    "forecast": (Forecast, "deviation rate floor rare"),
+    "exploration": (Exploring, "head_start uniform wide hinted heads"),
+    "learning": (Learning, "training building running tried size n_searches"),
+    "training": (Training, "deviations shares strikes progress anchors n_fitted n_recent settled"),
+    "building": (Building, "active cycles"),
+    "estimation": (
+        Estimating,
+        "estimator forecasts learning_evals first settled rival surprised budget need forecast rounds",
     ),
-    "aim": (Brief, "precision anchors sampler"),
+    # Surrogates under construction
+    "cross approximation": (
+        TensorTrainBuilder,
+        f"{_FIT} stage anchors matrices pivots residual lines panels train=product",
+    ),
+    "piecewise fit": (
+        PiecewiseBuilder,
+        f"{_FIT} order partition boxes coefficients roughness singular exponent new_boxes=asked n_steps before "
+        "design=fitted",
+    ),
+    "active subspace": (ActiveSubspace, f"{_FIT} gradients map=fitted"),
+    "aim": (Aim, "precision anchors sampler useful worth"),
+    "stencils": (Stencils, "surrogate=tag u moved"),
     "panels": (Panels, "warped axis lower upper sizes"),
     "nodes in boxes": (BoxNodes, "surrogate=tag lower width pattern"),
     "spliced points": (SplicedPoints, "surrogate=tag anchors left right axis at"),
@@ -164,7 +215,7 @@ def parse(text: str, numbers: bytes) -> dict[str, Any]:
 
 
 def build(node: Any) -> Any:
-    """Turn each object that has a kind into today's record for it."""
+    """Turn each object that has a kind into today's record for it. A key that it lacks takes its default."""
     if isinstance(node, list):
         return [build(item) for item in node]
     if not isinstance(node, dict):
@@ -172,6 +223,6 @@ def build(node: Any) -> Any:
     if "kind" not in node:
         return {key: build(item) for key, item in node.items()}
     record = KINDS[node["kind"]][0]
-    given = {field: build(node[key]) for key, field in keys(node["kind"]).items()}
+    given = {field: build(node[key]) for key, field in keys(node["kind"]).items() if key in node}
     tuples = [field.name for field in fields(record) if str(field.type).startswith("tuple")]
     return record(**given | {name: tuple(given[name]) for name in tuples if given.get(name) is not None})

@@ -46,6 +46,7 @@ def _corners(lower: list[float], upper: list[float], dim: int | None) -> list[li
 @click.option("--method", type=click.Choice(list(METHODS)), help="[default: auto]")
 @click.option("--point", "points", type=NUMBERS, multiple=True, help="A known peak or break. It may be repeated.")
 @flags.vectorized
+@flags.eval_cost
 @click.option("--log", is_flag=True, help="The function returns ln f, and the result is ln I.")
 @flags.proof
 @flags.run
@@ -88,6 +89,7 @@ def mean(sampler: str, factory: bool, out: Path | None, as_json: bool, **rest: A
 @click.option("--dim", "--ndim", type=COUNT, help="The number of parameters.")
 @click.option("--method", type=click.Choice(list(EVIDENCE_METHODS)), help="[default: auto]")
 @flags.vectorized
+@flags.eval_cost
 @flags.run
 def evidence(
     prior: str | None, lower: Any, upper: Any, dim: int | None, out: Path | None, as_json: bool, **rest: Any

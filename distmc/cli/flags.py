@@ -28,6 +28,7 @@ def given(flags: dict[str, Any]) -> dict[str, Any]:
 FILE = click.Path(dir_okay=False, path_type=Path)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 vectorized = click.option("--vectorized/--no-vectorized", default=None, help="Whether it takes many points, or one.")
+eval_cost = click.option("--eval-cost", type=DURATION, help="What one evaluation takes, such as 2s, for auto to weigh.")
 function = together(
     click.argument("function", metavar="FILE.py:NAME"),
     click.option("--factory", is_flag=True, help="NAME builds the function, once in each worker."),

@@ -13,7 +13,10 @@ import numpy as np
 from distmc.batches.batch import Batch
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Solver, Work
-from distmc.methods.auto.solver import Auto, AutoSolver
+from distmc.methods.auto.estimating import Estimating
+from distmc.methods.auto.exploring import Exploring
+from distmc.methods.auto.solver import AutoSolver
+from distmc.methods.auto.stage import Purpose
 from distmc.methods.base import Method
 from distmc.methods.chains.passes import FEWEST, first_size
 from distmc.methods.chains.population import TrialPoints
@@ -40,7 +43,7 @@ class AutoEvidence(Method):
         tempering = TemperingPass(
             size=size, stream=plan.stream.child("scout"), movement=1.0, most_steps=min(max(steps, 2), 30)
         )
-        return AutoEvidenceSolver(tempering, replace(Auto().start(plan), wants_posterior=True))
+        return AutoEvidenceSolver(tempering, AutoSolver.of(plan, Purpose(posterior=True)))
 
 
 @dataclass
@@ -62,7 +65,7 @@ class AutoEvidenceSolver(Solver):
             self.tempering.tell(self.allowance(plan), batch, summary)
             if self.tempering.estimate is None:
                 return None
-            self.auto.head_start, self.auto.began = self.tempering.posterior, plan.spent
+            self.auto.stage, self.auto.known.began = Exploring(self.auto.purpose, self.tempering.posterior), plan.spent
             return replace(self.tempering.estimate, stage="exploring", verdict=False)
         estimate, tempered = self.auto.tell(plan, batch, summary), self.tempering.estimate
         assert tempered is not None
@@ -71,9 +74,7 @@ class AutoEvidenceSolver(Solver):
         # Importance sampling is unbiased, so only a shortfall is a sign of trouble.
         gap = float(_log(tempered)[0] - _log(estimate)[0]) if tempered.value.any() else 0.0
         if gap > 0.2 + 5 * (_spread(tempered) + _spread(estimate)):
-            if self.auto.winner is not None:
-                self.auto.restart(plan, self.auto.winner, estimate)
-            if self.auto.winner is None:
+            if self.auto.restart(plan) or not isinstance(self.auto.stage, Estimating):
                 return replace(estimate, doubts=(MISSED,))
             return replace(estimate, cautions=(MISSED,))
         return estimate
@@ -89,7 +90,7 @@ class AutoEvidenceSolver(Solver):
             self.auto.restore(plan, work)
 
     def posterior(self) -> Posterior | None:
-        found = [p for p in (Posterior.pooled(self.auto.posteriors), self.tempering.posterior) if p is not None]
+        found = [p for p in (self.auto.posterior(), self.tempering.posterior) if p is not None]
         return found[0] if found and found[0].size > 200 else max(found, key=lambda p: p.size, default=None)
 
     def details(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The caller's side of a run: the clock, the signals, the checkpoint file and the progress report."""
 
+import logging
 import math
 import time
 import warnings
@@ -25,6 +26,8 @@ from distmc.runtime.state import State
 from distmc.runtime.tasks import Worker
 from distmc.threads import pools
 
+logger = logging.getLogger("distmc")
+LONG_RUN, DEAR_POINT = 30.0, 1e-3  # Seconds.
 TICK = 0.2  # Seconds between looks at the clock and the signals.
 
 
@@ -33,6 +36,7 @@ def solve(job: Job, progress: ProgressOption) -> Result:
     began = time.monotonic()
     with opened(job.options.checkpoint, job.options.checkpoint_every) as file:
         job, state = resume(job, file.path) if file else (job, None)
+        paid = state.agenda.n_evals if state else 0
         with holding_signals(), _coordinator(job, state) as coordinator:
             try:
                 status = _drive(job, coordinator, file, progress, began)
@@ -44,9 +48,22 @@ def solve(job: Job, progress: ProgressOption) -> Result:
                     error.result = result  # type: ignore[attr-defined]
                 raise
             result = _finish(job, coordinator, file, status, began)
+    _hint_at_cost(job, result, result.n_evals - paid)
     for text in result.warnings:
         warnings.warn(text, IntegrationWarning, stacklevel=3)
     return result
+
+
+def _hint_at_cost(job: Job, result: Result, n_evals: int) -> None:
+    """Time may never steer a run, since that would change its bits. It can only prompt the user."""
+    seconds = result.elapsed / max(n_evals, 1)
+    unstated = job.method.name == "auto" and job.options.eval_cost is None and not job.rules
+    if unstated and result.elapsed > LONG_RUN and seconds > DEAR_POINT and job.options.max_evals > 10 * result.n_evals:
+        logger.warning(
+            "an evaluation took about %.2g s. Given eval_cost=%.2g, auto would think longer and need fewer",
+            seconds,
+            seconds,
+        )
 
 
 @contextmanager

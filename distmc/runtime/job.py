@@ -108,7 +108,7 @@ class Job:
             stream = stream.child("continued", state.continuation.number)
         problem = replace(self.problem, signature=state.signature or Signature())
         min_round = min(options.min_round, options.max_evals // 16)  # So that rounds enough are left to learn from.
-        return Plan(state.agenda, problem, stream, self.goal, options.max_evals, min_round)
+        return Plan(state.agenda, problem, stream, self.goal, options.max_evals, min_round, options.eval_cost)
 
     def start(self, plan: Plan) -> Solver:
         return proved.start(self.method, self.rules, plan) if self.rules else self.method.start(plan)

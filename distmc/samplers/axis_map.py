@@ -122,3 +122,25 @@ class AxisMap(Sampler):
         knots[:, 0], knots[:, -1] = 0, 1
         usable = (np.diff(knots) > 0).all(axis=1, keepdims=True)
         return AxisMap.through(np.where(usable, knots, self.knots), np.where(usable, heights, self.density))
+
+
+@dataclass(frozen=True)
+class Composed(Sampler):
+    """An axis map, whose levels another sampler draws."""
+
+    inner: Sampler
+    outer: AxisMap
+
+    @property
+    def inputs(self) -> int:
+        return self.inner.inputs
+
+    def draw(self, v: Array) -> Points:
+        levels, inner_weight = self.inner.draw(v)
+        u, log_weight = self.outer.draw(levels)
+        assert inner_weight is not None
+        return Points(u, inner_weight + log_weight)
+
+    def log_density(self, cloud: PointSet) -> Array:
+        levels, heights = self.outer.level(cloud.u.T)
+        return self.inner.log_density(PointSet(levels.T)) + np.log(heights).sum(axis=0)

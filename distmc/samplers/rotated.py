@@ -1,9 +1,9 @@
-"""A sampler for integrands that vary mostly along one combination of normal variables."""
+"""A sampler for integrands that vary mostly along a few combinations of normal variables."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from distmc.samplers.axis_map import AxisMap
 from distmc.samplers.base import Points, PointSet, Sampler, normal
@@ -12,27 +12,29 @@ from distmc.stored import Array
 
 @dataclass(frozen=True)
 class Rotated(Sampler):
-    """Normal variables, turned so that the first lies along the direction that matters most, which gets a map."""
+    """Normal variables, turned so that the first ones lie along `directions` (k, d). The very first gets a map."""
 
-    direction: Array
+    directions: Array
     first: AxisMap
 
     @property
     def inputs(self) -> int:
-        return len(self.direction)
+        return self.directions.shape[-1]
 
     def draw(self, v: Array) -> Points:
+        if not len(v):  # As a part of a blend.
+            return Points(v)
         level, height = self.first.quantile(v.T[:1])
         z = normal(v.T)
-        sign = -1.0 if self.direction[0] > 0 else 1.0
-        z[0] = sign * normal(level[0])
-        mirror = -sign * self.direction
-        mirror[0] += 1  # Householder's reflection takes the first axis to `sign * direction`.
-        z -= np.outer(2 * mirror / (mirror @ mirror), mirror @ z)
-        return Points(special.ndtr(z).T, -np.log(height[0]))
+        z[0] = normal(level[0])
+        # Householder's reflections take the first axes to the directions, and leave the others nearly alone.
+        (mirrors, scales), triangle = linalg.qr(np.atleast_2d(self.directions).T, mode="raw")
+        z[: len(scales)] *= np.sign(triangle.diagonal())[:, None]
+        turned = linalg.lapack.dormqr("R", "T", mirrors, scales, z.T, 32 * len(v) + 2**13, overwrite_c=True)[0]
+        return Points(special.ndtr(turned), -np.log(height[0]))
 
     def along(self, cloud: PointSet) -> Array:
-        return special.ndtr(self.direction @ cloud.z)[:, None]
+        return special.ndtr(np.atleast_2d(self.directions)[0] @ cloud.z)[:, None]
 
     def log_density(self, cloud: PointSet) -> Array:
         return self.first.log_density(PointSet(self.along(cloud)))

@@ -24,8 +24,7 @@ class HighestPoint(Stored):
         raw, jacobian = values.raw, values.log_jacobian
         plain = jacobian is None and not values.log  # Then it needs no logarithms, which are slow.
         rows = (np.abs(raw) if plain else values.log_sizes).argmax(axis=0)
-        highest = Values(raw[rows], values.log, None if jacobian is None else jacobian[rows])
-        return HighestPoint(u[rows], highest.log_sizes.diagonal().copy())
+        return HighestPoint(u[rows], values[rows].log_sizes.diagonal().copy())
 
     def merge(self, other: "HighestPoint | None") -> "HighestPoint":
         if other is None:

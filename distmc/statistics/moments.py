@@ -55,6 +55,22 @@ class Moments(Stored):
         self.m2[rows] += other.m2 * shrink**2 + squared(step) * (before[:, None] * share)
         self.count[rows] += other.count
 
+    def regrouped(self, index: Ints, groups: int) -> "Moments":
+        """With each group merged into the one that `index` names for it. The index must not fall."""
+        merged, rows = Moments.empty(groups, len(self.exponent)), np.flatnonzero(self.count)
+        merged.mean, merged.exponent = merged.mean.astype(self.mean.dtype), self.exponent
+        if len(rows):
+            index, count, mean = index[rows], self.count[rows], self.mean[rows]
+            starts = np.flatnonzero(np.diff(index, prepend=-1))
+            targets, total = index[starts], np.add.reduceat(count, starts)
+            merged.count[targets], merged.mean[targets] = total, mean[starts]
+            merged.mean[targets] += (
+                np.add.reduceat((mean - merged.mean[index]) * count[:, None], starts) / total[:, None]
+            )
+            between = squared(mean - merged.mean[index]) * count[:, None]
+            merged.m2[targets] = np.add.reduceat(self.m2[rows] + between, starts)
+        return merged
+
     @property
     def variance(self) -> Array:
         """The unbiased variance of one value in each group."""

@@ -59,7 +59,7 @@ class Scaled(Stored):
         """The numbers in units of 2**exponent."""
         return self.data * factor(self.exponent, exponent)
 
-    def __getitem__(self, rows: Array | slice) -> "Scaled":
+    def __getitem__(self, rows: Array | slice | int) -> "Scaled":
         return Scaled(self.data[rows], self.exponent)
 
     def plus(self, other: "Scaled") -> "Scaled":

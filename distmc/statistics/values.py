@@ -43,6 +43,9 @@ class Values(Stored):
             reduce(np.maximum, (part.log_boundary_mass for part in parts)),
         )
 
+    def __getitem__(self, rows: Array) -> "Values":
+        return Values(self.raw[rows], self.log, None if self.log_jacobian is None else self.log_jacobian[rows])
+
     @cached_property
     def log_sizes(self) -> Array:
         """The logarithms of the magnitudes on the unit cube, which never underflow."""

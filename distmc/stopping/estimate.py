@@ -10,6 +10,7 @@ from distmc.statistics.scaled import Scaled
 from distmc.statistics.tail import Tail
 from distmc.stored import Array, Stored
 
+FEWEST = 1000  # Fewer values than this say too little about their own spread, unless the method knows better.
 UNRESOLVED = (
     "a part of the integral lies closer to a singularity, or further out in a tail, than float64 can resolve. Check "
     "that the integral is finite. Then move the singularity to 0, rescale an infinite axis, or widen the distribution "
@@ -32,6 +33,7 @@ class Estimate(Stored):
     verdict: bool | None = None  # Set when the method, and not Student's rule, says whether to stop.
     doubts: tuple[str, ...] = ()  # Reasons not to trust it. A run does not converge while there are any.
     cautions: tuple[str, ...] = ()  # Warnings that more points would not lift.
+    fewest: int = FEWEST  # Evaluations, before it may converge.
 
     @staticmethod
     def of_mean(moments: Moments, tail: Tail) -> "Estimate":

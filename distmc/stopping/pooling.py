@@ -45,3 +45,12 @@ def pool(estimates: Sequence[Estimate], weights: Array) -> Estimate:
         doubts = (DISAGREEMENT,)
     combined = Estimate(value, np.sqrt(variance), exponent, dof, doubts=doubts)
     return replace(combined, tail=tail).allowing_skew() if tail.count else combined
+
+
+def pool_with_bias(parts: Sequence[tuple[Estimate, float]]) -> Estimate:
+    """For estimates with allowances of their own, each with its weight. The last lends its stage and its floor."""
+    estimates, weights = [estimate for estimate, _ in parts], np.array([weight for _, weight in parts])
+    pooled = pool(estimates, weights)
+    biases = np.array([e.bias * factor(e.exponent, pooled.exponent) for e in estimates])
+    bias = np.sqrt((weights / weights.sum()) ** 2 @ biases**2)
+    return replace(pooled, bias=bias, stage=estimates[-1].stage, fewest=estimates[-1].fewest)

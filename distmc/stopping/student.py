@@ -11,7 +11,6 @@ from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Stored
 
 ROUNDING = 2.0**-50
-FEWEST = 1000  # Fewer values than this say too little about their own spread.
 FLAT = 2**16  # Values that are all the same may hide a rare event, so ask for this many.
 ALL_ZERO = 7 * 2**14  # And give up on zeros after this many.
 HEAVY, UNUSABLE = 0.55, 0.7  # Tail indices: the variance is infinite; a mean converges too slowly to trust.
@@ -71,7 +70,7 @@ class Goal(Stored):
             return "no_signal" if n_evals >= ALL_ZERO and estimate.stage != "proving" else None
         if estimate.verdict is not None or estimate.doubts or self.shortfall(estimate) > 1:
             return None
-        if n_evals < (FLAT if _is_flat(estimate) else FEWEST):
+        if n_evals < (FLAT if _is_flat(estimate) else estimate.fewest):
             return None
         return "converged" if self.tail_index(estimate) < UNUSABLE else None
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distmc.regions.partition import Partition
+from distmc.samplers.base import PointSet, RegionSampler
 from distmc.statistics.scaled import Scaled
 from distmc.stored import Array, Ints
 from distmc.surrogates import polynomials
@@ -73,3 +74,21 @@ class Patches(Surrogate):
                 values = np.einsum("nk,nkr->nr", basis[rows], values.reshape(len(values), self.order, -1))
             out[rows] = values
         return out
+
+
+@dataclass(frozen=True)
+class LeafSampler(RegionSampler):
+    """Draws in boxes that are the leaves of a partition, which gives it a density at any point."""
+
+    partition: Partition
+    log_heights: Array  # For each node.
+
+    @staticmethod
+    def of(partition: Partition, boxes: RegionSampler) -> "LeafSampler":
+        leaves = partition.descend(boxes.lower + boxes.width / 2, np.zeros(len(boxes.lower), np.int64))
+        log_heights = np.zeros(len(partition.child))
+        log_heights[leaves] = np.log(boxes.probability) - np.log(boxes.width).sum(axis=1)
+        return LeafSampler(boxes.lower, boxes.width, boxes.probability, partition, log_heights)
+
+    def log_density(self, cloud: PointSet) -> Array:
+        return self.log_heights[self.partition.descend(cloud.u, np.zeros(len(cloud.u), np.int64))]

@@ -29,13 +29,13 @@ def measure(lower: Array, upper: Array, warped: Array) -> Array:
 
 
 def skeleton(matrix: Array, most: int) -> tuple[Ints, Ints, Array]:
-    """Rows and columns by elimination with full pivoting, and the relative size of what each step leaves."""
+    """Rows and columns by elimination with full pivoting, and how well each step predicts the entries outside them."""
     rest = matrix.copy()
     for axis in (0, 1):  # Partly balanced: a low peak should count, but large pivots amplify errors least.
         rest /= np.maximum(np.abs(rest).max(axis=axis, keepdims=True), 1e-200) ** 0.25
     sizes, columns, left = np.abs(rest), [], []
     rows: list[int] = []
-    whole = max(float(np.linalg.norm(sizes)), 1e-300)
+    outside, whole = sizes.copy(), np.linalg.norm(sizes)
     while len(rows) < most:
         row, column = divmod(int(sizes.argmax()), rest.shape[1])
         if not sizes[row, column]:
@@ -44,10 +44,12 @@ def skeleton(matrix: Array, most: int) -> tuple[Ints, Ints, Array]:
         sizes = np.abs(rest)
         rows.append(row)
         columns.append(column)
-        left.append(np.linalg.norm(sizes) / whole)
-        if left[-1] < 1e-14:
+        outside[row], outside[:, column] = 0, 0
+        exact = np.linalg.norm(sizes) < 1e-14 * whole
+        left.append(1e-15 if exact else np.linalg.norm(sizes) / max(float(np.linalg.norm(outside)), 1e-300))
+        if exact:
             break
-    return np.array(rows, np.int64), np.array(columns, np.int64), np.array(left)
+    return np.array(rows, np.int64), np.array(columns, np.int64), np.maximum.accumulate(left[::-1])[::-1].copy()
 
 
 @dataclass(frozen=True)

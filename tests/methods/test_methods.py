@@ -35,7 +35,8 @@ RANDOM += [pytest.param("tempering", marks=pytest.mark.slow)]
 
 @pytest.mark.parametrize("method", RANDOM + [distmc.QMC(sequence=name) for name in ("halton", "additive", "lattice")])
 def test_no_bias_and_honest_intervals(method):
-    runs = [spend(lambda x: np.abs(x[:, 0] - x[:, 1]) * x[:, 2], 3, 6000, seed, method=method) for seed in range(80)]
+    options = {"method": method, "eval_cost": 0}
+    runs = [spend(lambda x: np.abs(x[:, 0] - x[:, 1]) * x[:, 2], 3, 6000, seed, **options) for seed in range(80)]
     assert_unbiased([r.estimate for r in runs], 1 / 6)
     assert_rate_at_most(sum(abs(r.estimate - 1 / 6) > r.error for r in runs), 80, 0.05)
 

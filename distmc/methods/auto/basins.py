@@ -7,6 +7,7 @@ import numpy as np
 
 from distmc.batches.batch import PointBatch
 from distmc.batches.replicates import Samples
+from distmc.methods.auto.store import Evaluations
 from distmc.samplers.base import Points, normal
 from distmc.samplers.mixture import Gaussians
 from distmc.statistics.values import Values
@@ -28,7 +29,7 @@ class Valleys(PointBatch):
     log_scale: Array | None
 
     @classmethod
-    def among(cls, samples: Samples, count: int, log_scale: Array | None) -> Self:
+    def among(cls, samples: Evaluations, count: int, log_scale: Array | None) -> Self:
         rows = np.argsort(-samples.log_size, kind="stable")[: min(count, int((samples.log_size > -np.inf).sum()))]
         return cls(top=Samples(samples.u[rows], samples.log_size[rows]), log_scale=log_scale, tag="valleys")
 

@@ -1,91 +1,133 @@
-"""The schedule of training rounds: their sizes, which maps take part, and when they stop paying."""
+"""Fitting every sampler to the store, and scoring it on the points kept back."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
-from distmc.methods.auto import workshop
-from distmc.methods.auto.contest import Pilot
-from distmc.methods.auto.maps import AXES, GAUSSIAN, MIXTURE, UNIFORM, Maps
+from distmc.methods.auto import basins, blending, building, settings
+from distmc.methods.auto.candidates.base import TrainingSet
+from distmc.methods.auto.candidates.gaussians import MOST_COMPONENTS, GaussianMixture
+from distmc.methods.auto.candidates.table import BLEND, FACES, GAUSSIAN, MIXTURE, NO_MAP
+from distmc.methods.auto.knowledge import Knowledge
+from distmc.methods.auto.store import WeightedSample
 from distmc.samplers import mixture_fit
-from distmc.samplers.base import Blend, PointSet, Sampler
+from distmc.samplers.base import Blend, PointSet, Uniform, normal
+from distmc.samplers.mixture import Gaussians
+from distmc.statistics.posterior import Posterior
+from distmc.statistics.weights import log_sum
 from distmc.stored import Array, Stored
+
+HOPELESS = 3  # A sampler whose deviation is this many times the best, twice, is fitted no more.
+FEWEST_TO_SPLIT = 40  # Effective points. With fewer, none can be spared for judging.
+UNIFORM_SEARCH_SHARE = 0.3  # Beside the candidates' `search_share`.
+LOG_HUGE = 180  # A quarter of the range of floats, as a sampler's tails reach far beyond its points.
+HEAD_START_FITS = 4  # A fit moves only so far at a time.
 
 
 @dataclass
 class Training(Stored):
-    """Rounds keep their size while the maps travel towards the peaks, and double once they have settled."""
-
-    maps: Maps
-    size: int
-    anchors: Array
-    n_rounds: int = 0
-    n_settled: int = 0
+    deviations: dict[str, float] = field(default_factory=dict)  # Of each sampler's weighted values, over the integral.
+    shares: dict[str, float] = field(default_factory=dict)  # In the blend.
     strikes: dict[str, int] = field(default_factory=dict)
-    best_errors: list[float] = field(default_factory=list)  # The best map's, in each settled round.
-    useless: bool = False
+    progress: list[float] = field(default_factory=list)  # The least deviation after each settled fit.
+    anchors: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    n_fitted: int = 0  # The points that the store had been given at the last fit.
+    n_recent: int = 0  # Those since the fit before.
+    settled: bool = False  # Whether the points cover the integrand, and not just the way to it.
 
-    def travel_size(self, plan: Plan) -> int:
-        count = max((len(g) for g in self.maps.gaussians.values()), default=0)
-        needed = (12 * count if count > 1 else 20 * count) * mixture_fit.points_needed(plan.dim)
-        size = max(needed, 2048, 16 * plan.dim) * 1.1 ** min(max(self.n_rounds - 12, 0), 50)
-        return max(int(min(size, max(plan.max_evals / 28, 256), 2**18)), plan.min_round)
-
-    def next_round(self, plan: Plan, allowed: float) -> dict[str, tuple[Design, int, int]]:
-        """For each map that takes part: its design, its points, and how many of them come back. Empty when done."""
-        samplers, kept = self.maps.samplers(), max(min(max(2**14, 48 * plan.dim**2), 2**22 // plan.dim), 512)
-        shares = dict.fromkeys(samplers, 1.0)
-        if self.n_settled:
-            size = min(max(min(2 * self.size, 2 * kept), plan.min_round), int(allowed))
-            if size < max(0.7 * self.size, 32 * len(samplers)) or set(samplers) <= {UNIFORM} or not self.improving():
-                return {}
-        else:
-            size = self.travel_size(plan)
-            if size > allowed:
-                return {}
-            # On the way to a peak, only the samplers that can get there are worth many points.
-            del shares[UNIFORM]
-            shares |= {MIXTURE: 6.0} if MIXTURE in shares else {GAUSSIAN: 2.0} if GAUSSIAN in shares else {}
-        self.size, self.n_rounds, total = size, self.n_rounds + 1, sum(shares.values())
-        return {
-            name: (Design(samplers[name]), max(int(1.33 * size * share / total), 16), math.ceil(kept * share / total))
-            for name, share in shares.items()
-        }
-
-    def improving(self) -> bool:
-        best_errors = self.best_errors
-        if len(best_errors) < 2:
-            return True
-        return (
-            not self.useless
-            and len(best_errors) < 8
-            and (len(best_errors) < 3 or min(best_errors[-2:]) < best_errors[-3] / 1.15)
-        )
-
-    def fit(self, plan: Plan, cloud: PointSet, log_w: Array, log_size: Array) -> None:
-        if log_w.max() == -np.inf:
+    def fit(self, plan: Plan, known: Knowledge) -> None:
+        store, rng, most = known.store, plan.stream.generator("fit", plan.spent), settings.fitted_points(plan)
+        self.n_recent, self.n_fitted = store.n_drawn - self.n_fitted, store.n_drawn
+        sample, test = store.sample(False, most, rng), store.sample(True, most // 2, rng)
+        if store.effective_size < FEWEST_TO_SPLIT or sample.is_blank or test.is_blank:
+            sample = test = store.sample(None, most, rng)
+        if sample.is_blank or (not plan.problem.log and _nears_overflow(sample)):
             return
-        rng = plan.stream.generator("fit", plan.spent)
-        self.maps.refit(cloud, log_w, plan.max_evals >= 2**14, rng)
-        self.n_settled = self.n_settled + 1 if self.maps.settled and not self.maps.climbing else 0
-        if not self.n_settled:
-            self.maps.dropped.clear()
-        self.anchors = workshop.anchors(cloud.u, log_w, log_size, rng)
+        data = TrainingSet.of(sample, self.n_recent, rng)
+        live = [c for name, c in known.candidates.items() if self.strikes.get(name, 0) < 2 or not data.settled]
+        for candidate in live:
+            candidate.fit(data)
+        self.settled = data.settled and not any(isinstance(c, GaussianMixture) and c.climbing for c in live)
+        self.anchors = building.anchors(data, rng)
+        designs = {c.name: design for c in live if (design := c.design()) and design.surrogate is None}
+        self.score(known, {NO_MAP: Design(Uniform(plan.dim))} | designs, test)
 
-    def drop_losers(self, errors: dict[str, float], names: list[str]) -> None:
-        best = max(min(errors.values()), 1e-300)
-        for name in names:
-            behind = errors[name] / best / (2 if name == MIXTURE else 1)  # A mixture gains most from further rounds.
-            self.strikes[name] = self.strikes.get(name, 0) + (behind > 2.5) + (behind > 10)
-            if self.strikes[name] >= 2:
-                self.maps.dropped.append(name)
-        self.best_errors.append(min(errors[name] for name in names))
-        self.useless = errors.get(UNIFORM, math.inf) < 1.3 * self.best_errors[-1]
+    def score(self, known: Knowledge, designs: dict[str, Design], test: WeightedSample) -> None:
+        densities = {name: design.sampler.log_density(test.points) for name, design in designs.items()}
+        logs = np.array(list(densities.values()))
+        shares = blending.best_shares(logs, test)
+        self.shares, densities[BLEND] = dict(zip(designs, shares.tolist(), strict=True)), blending.density(logs, shares)
+        cancellation = known.cancellation()
+        self.deviations = {
+            name: math.sqrt((1 + test.chi_square(q)) * cancellation - 1) for name, q in densities.items()
+        }
+        if self.settled:
+            self.progress.append(min(self.deviations.values()))
+            for name in designs.keys() - {NO_MAP, FACES}:
+                behind = self.deviations[name] > HOPELESS * self.progress[-1] and not self.shares[name]
+                self.strikes[name] = self.strikes.get(name, 0) + behind
 
-    def cautious(self, best: Pilot) -> Sampler:
-        """A sampler for what a surrogate leaves, which may lie where the integrand itself does not."""
-        samplers = self.maps.samplers(dropped_too=True)
-        return Blend((best.replicates.design.sampler, samplers[AXES], samplers[UNIFORM]), np.array([5, 2, 1]) / 8)
+    def design(self, plan: Plan, known: Knowledge, name: str, defensive: float = blending.DEFENSIVE) -> Design:
+        """While points are few, its samplers are fitted once more, to those kept back for judging too."""
+        shares = self.shares if name == BLEND else {name: 1.0}
+        parts = [replace(known.candidates[other]) for other in shares if other != NO_MAP]
+        designs = [part.design() for part in parts]
+        if self.settled and FEWEST_TO_SPLIT < known.store.effective_size < settings.fitted_points(plan) / 4:
+            rng = plan.stream.generator("whole fit", plan.spent)
+            data = TrainingSet.of(known.store.sample(None, settings.fitted_points(plan), rng), self.n_recent, rng)
+            for k, part in enumerate(parts):
+                if shares[part.name] and data.settled:
+                    part.fit(data)
+                    designs[k] = part.design() or designs[k]
+        samplers = [design.sampler for design in designs if design]
+        if name != BLEND:
+            return Design(samplers[0] if samplers else Uniform(plan.dim))
+        return Design(blending.blend([Uniform(plan.dim), *samplers], np.array(list(shares.values())), defensive))
+
+    @staticmethod
+    def search_design(plan: Plan, known: Knowledge) -> Design:
+        """All the samplers that can climb a peak. Scores taken on the way to one say nothing."""
+        parts = [(d.sampler, c.search_share) for c in known.candidates.values() if c.search_share and (d := c.design())]
+        samplers, shares = zip(*parts, (Uniform(plan.dim), UNIFORM_SEARCH_SHARE), strict=True)
+        return Design(Blend(samplers, np.array(shares) / sum(shares)))
+
+    def begin(self, plan: Plan, known: Knowledge, start: Posterior | None, heads: Array | None) -> None:
+        """Start from where the integrand is known to lie, and from the highest points of its separate basins."""
+        mixture = known.candidates.get(MIXTURE)
+        most = min(MOST_COMPONENTS, int(plan.max_evals / 200 / mixture_fit.points_needed(plan.dim)))
+        heads = heads[:most] if heads is not None and min(len(heads), most) > 1 else None
+        if start is None and heads is None:
+            return
+        self.fit(plan, known)
+        self.settled, self.progress = False, []
+        found = None if start is None else _from_head_start(plan, known, start)
+        if isinstance(mixture, GaussianMixture):
+            mixture.fitted = found
+            if heads is not None:
+                # Not fitted to the exploration, whose few points on a narrow peak would yield to a broad one.
+                around = basins.around(heads, len(known.store))
+                mixture.climb(around if found is None else found + around)
+
+
+def _nears_overflow(sample: WeightedSample) -> bool:
+    """Whether the fits have followed a pole so far that one more step would make f infinite."""
+    return bool(sample.log_size.max() > LOG_HUGE + max(float(log_sum(sample.log_w)), 0))
+
+
+def _from_head_start(plan: Plan, known: Knowledge, start: Posterior) -> Gaussians | None:
+    rng, log_w = plan.stream.generator("head start"), np.log(start.w)
+    sample = WeightedSample(PointSet(np.asfortranarray(start.u)), log_w, np.zeros(len(log_w)))
+    data = replace(TrainingSet.of(sample, len(log_w), rng), settled=False)
+    for candidate in [*known.candidates.values()] * HEAD_START_FITS:
+        if candidate.search_share and candidate.name != MIXTURE:
+            candidate.fit(data)
+    if GAUSSIAN not in known.candidates:
+        return None
+    least = 1 if plan.problem.hints is None else len(plan.problem.hints)
+    count = max(min(int(start.size / mixture_fit.points_needed(plan.dim)), MOST_COMPONENTS // 2), least)
+    return (
+        mixture_fit.clustered(normal(start.u.T), log_w, count, rng) if count > 1 else known.candidates[GAUSSIAN].fitted
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from distmc.batches.nodes import BoxNodes
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
-from distmc.methods.auto.builder import Brief, Builder
+from distmc.methods.auto.candidates.base import Aim, Builder
 from distmc.regions import queue
 from distmc.regions.partition import Partition
 from distmc.samplers.base import RegionSampler
@@ -15,12 +15,15 @@ from distmc.statistics.scaled import EMPTY, Scaled, factor
 from distmc.statistics.weights import dyadic
 from distmc.stored import Array, Ints
 from distmc.surrogates import patches
+from distmc.surrogates.patches import LeafSampler
 
-MOST_COEFFICIENTS = 2**22
+HIGH_ORDER, LOW_ORDER = {1: 12, 2: 8, 3: 6, 4: 5}, {2: 2, 3: 2}  # Nodes along each axis, by dimension.
+FEWEST_BOXES = 6
+MOST_OUTPUTS, MOST_COEFFICIENTS = 256, 2**22
 
 
 @dataclass(kw_only=True)
-class Patcher(Builder):
+class PiecewiseBuilder(Builder):
     """A high order suits smooth integrands. The lowest spends little on each box, and so closes in on a jump."""
 
     order: int
@@ -35,9 +38,9 @@ class Patcher(Builder):
     before: Partition | None = None  # As it was before the step under way.
 
     @staticmethod
-    def of(name: str, order: int, plan: Plan) -> "Patcher":
-        none = np.zeros(0, np.int64)
-        return Patcher(
+    def of(name: str, plan: Plan, high_order: bool) -> "PiecewiseBuilder":
+        none, order = np.zeros(0, np.int64), (HIGH_ORDER if high_order else LOW_ORDER).get(plan.dim, 0)
+        return PiecewiseBuilder(
             name=name,
             order=order,
             partition=Partition.grid(np.ones(plan.dim, np.int64)),
@@ -49,7 +52,10 @@ class Patcher(Builder):
             asked=none,
         )
 
-    def step(self, plan: Plan, brief: Brief, values: Scaled | None) -> None:
+    def suits(self, plan: Plan) -> bool:
+        return self.order > 0 and plan.outputs <= MOST_OUTPUTS
+
+    def step(self, plan: Plan, aim: Aim, values: Scaled | None) -> None:
         cost = self.order**plan.dim
         if values is not None:
             if (
@@ -64,14 +70,14 @@ class Patcher(Builder):
         room = min(self.room(plan), MOST_COEFFICIENTS // plan.outputs - cost * len(self.boxes)) // cost
         self.before = self.partition
         if not len(self.boxes):
-            self.isolate(plan, brief.anchors, room // 3)
+            self.isolate(plan, aim.anchors, room // 3)
         else:
-            self.refine(plan, brief, room)
+            self.refine(plan, aim, room)
         self.asked = np.setdiff1d(self.partition.leaves, self.boxes)
-        if len(self.asked) > room:
+        if len(self.asked) > room or not len(self.asked):
             self.give_up()
-            return
-        if len(self.asked):
+            self.fitted = self.product(plan)
+        else:
             lower, width = self.partition.lower[self.asked], self.partition.width[self.asked]
             self.request(
                 plan, BoxNodes(lower=lower, width=width, pattern=patches.grid(self.order, plan.dim), tag=self.name)
@@ -81,10 +87,11 @@ class Patcher(Builder):
         self.partition = self.before or self.partition
 
     def first_allowance(self, plan: Plan, worth: float) -> float:
-        return max(min(worth / 40, 4096), min(worth / 5, 150 * plan.dim + 300))
+        least = FEWEST_BOXES * self.order**plan.dim
+        return max(min(worth / 40, 4096), least) if least <= worth / (6 if plan.dim == 1 else 16) else 0
 
     def least_rate(self, plan: Plan) -> float:
-        return 1 / max(plan.dim - 1, 1)  # That of a jump.
+        return 1 / max(plan.dim - 1, 1) * (1 if self.order == 2 else 2)  # That of a jump, or of a kink.
 
     def isolate(self, plan: Plan, anchors: Array, room: int) -> None:
         """Begin with boxes not much larger than the spread of the anchors in them, so that no peak slips by."""
@@ -124,12 +131,12 @@ class Patcher(Builder):
         )
         return volume[:, None] * (errors / np.maximum(whole, 1e-300)).max(axis=2)
 
-    def refine(self, plan: Plan, brief: Brief, room: int) -> None:
+    def refine(self, plan: Plan, aim: Aim, room: int) -> None:
         partition, by_axis = self.partition, self.errors()
         width = partition.width[self.boxes]
         by_axis = by_axis * plan.problem.domain.divisible(partition.lower[self.boxes], width)
         errors = by_axis.sum(axis=1)
-        self.exhausted = errors.sum() < brief.precision
+        self.exhausted = errors.sum() < aim.precision
         if self.exhausted or room < max(2**plan.dim, 4, len(self.boxes) // 16):
             return
         self.n_steps += 1
@@ -157,7 +164,10 @@ class Patcher(Builder):
             boxes = np.concatenate([boxes[~chosen], np.arange(before, len(self.partition.child))])
             cut = np.concatenate([cut[~chosen], np.repeat(cut[chosen], 2, axis=0)])
 
-    def design(self, plan: Plan) -> Design | None:
+    def design(self) -> Design | None:
+        return self.fitted
+
+    def product(self, plan: Plan) -> Design | None:
         if not len(self.boxes) or not self.roughness.any():
             return None
         lower, width = self.partition.lower[self.boxes], self.partition.width[self.boxes]
@@ -176,4 +186,6 @@ class Patcher(Builder):
         surrogate = patches.Patches(
             self.partition, row, self.coefficients, self.order, Scaled(parts.sum(axis=0), self.exponent), bias
         )
-        return Design(RegionSampler(lower[order], width[order], probability[order]), surrogate)
+        return Design(
+            LeafSampler.of(self.partition, RegionSampler(lower[order], width[order], probability[order])), surrogate
+        )

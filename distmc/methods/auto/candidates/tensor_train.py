@@ -11,20 +11,24 @@ import numpy as np
 from distmc.batches.nodes import SplicedPoints
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
-from distmc.methods.auto.builder import Brief, Builder
-from distmc.methods.auto.panels import Panels
+from distmc.methods.auto import settings
+from distmc.methods.auto.candidates.base import Aim, Builder
+from distmc.methods.auto.candidates.panels import Panels
 from distmc.statistics.scaled import Scaled
 from distmc.stored import Array, Ints
 from distmc.surrogates import polynomials
 from distmc.surrogates.tensor_train import ORDER, TensorTrain, skeleton
 
-MOST_ANCHORS = 64
+MOST_OUTPUTS, MOST_ANCHORS = 16, 64
 MOST_LINES = 10  # Through which each axis's panels are chosen.
+PROBE_SHARE = 1 / 40  # Of the run, for a first look at the ranks.
+ROUGH_SHARE = 1 / 12
+MARGIN = 4  # The residuals at random points are about twice those at splices, and half the budget goes on the build.
 USELESS = 0.03  # A relative residual that sampling through a map would beat.
 
 
 @dataclass(kw_only=True)
-class Crosser(Builder):
+class TensorTrainBuilder(Builder):
     stage: str = "ranks"
     anchors: Array = field(default_factory=lambda: np.zeros((0, 0)))
     matrices: Scaled | None = None  # (cuts, anchors, anchors, outputs)
@@ -34,45 +38,48 @@ class Crosser(Builder):
     panels: Panels | None = None
     product: TensorTrain | None = None
 
-    def step(self, plan: Plan, brief: Brief, values: Scaled | None) -> None:
+    def suits(self, plan: Plan) -> bool:
+        return plan.dim > 1 and plan.outputs <= MOST_OUTPUTS
+
+    def step(self, plan: Plan, aim: Aim, values: Scaled | None) -> None:
         if values is None:
             self.product = None
-            self.ask_ranks(plan, brief, self.first_count(plan, brief))
+            self.ask_ranks(plan, aim, self.first_count(plan, aim))
         elif self.stage == "ranks":
-            self.take_ranks(plan, brief, values)
+            self.take_ranks(plan, aim, values)
         elif self.panels is not None and self.stage == "panels":
-            self.take_panels(plan, brief, self.panels.measured(values))
+            self.take_panels(plan, aim, self.panels.measured(values))
         elif self.panels is not None:
-            self.take_cores(plan, brief, self.panels, values)
+            self.take_cores(plan, aim, self.panels, values)
 
     def first_allowance(self, plan: Plan, worth: float) -> float:
-        return min(max(worth / 4, min(worth / 3, 2000)), max(1000 * plan.dim, 8192))
+        return min(worth / 3, max(1000 * plan.dim, 8192)) if 9 * plan.dim < worth / 16 else 0
 
     def splice(self, plan: Plan, stage: str, left: Array, right: Array, axis: Array, at: Array) -> None:
         self.stage = stage
         left, right, axis, at = (part.ravel() for part in np.broadcast_arrays(left, right, axis, at))
         self.request(plan, SplicedPoints(anchors=self.anchors, left=left, right=right, axis=axis, at=at, tag=self.name))
 
-    def most_anchors(self, plan: Plan, brief: Brief) -> int:
-        return min(int((self.room(plan) / 4 / (plan.dim - 1)) ** 0.5), MOST_ANCHORS, len(brief.anchors))
+    def most_anchors(self, plan: Plan, aim: Aim) -> int:
+        return min(int((self.room(plan) / 4 / (plan.dim - 1)) ** 0.5), MOST_ANCHORS, len(aim.anchors))
 
-    def first_count(self, plan: Plan, brief: Brief) -> int:
-        """Few anchors in the first cycle, since many integrands have a very low rank."""
-        most = self.most_anchors(plan, brief)
+    def first_count(self, plan: Plan, aim: Aim) -> int:
+        """Few anchors in the first cycle, since many integrands have a very low rank, and many have none."""
+        most = self.most_anchors(plan, aim)
         if len(self.anchors):
             return most
-        if plan.dim > 40:
-            return min(3, most)
-        return min(12 if plan.goal.spends_budget and self.room(plan) > 1000 * plan.dim else 6, most)
+        return min(
+            max(int((PROBE_SHARE * aim.worth / (plan.dim - 1)) ** 0.5), 3), 12 if plan.goal.spends_budget else 6, most
+        )
 
-    def ask_ranks(self, plan: Plan, brief: Brief, count: int) -> None:
+    def ask_ranks(self, plan: Plan, aim: Aim, count: int) -> None:
         if count < 2:
             return
-        self.anchors = brief.anchors[:count]
+        self.anchors = aim.anchors[:count]
         axis, left, right = np.ogrid[1 : plan.dim, :count, :count]
         self.splice(plan, "ranks", left, right, axis, self.anchors[right, axis])
 
-    def take_ranks(self, plan: Plan, brief: Brief, values: Scaled) -> None:
+    def take_ranks(self, plan: Plan, aim: Aim, values: Scaled) -> None:
         count = len(self.anchors)
         self.matrices = Scaled(values.data.reshape(plan.dim - 1, count, count, -1), values.exponent)
         # A rank near the number of anchors would only seem to fit.
@@ -82,19 +89,25 @@ class Crosser(Builder):
             self.exhausted = True
             return
         self.residual = float(np.linalg.norm([left[-1] for _, _, left in self.pivots]))
-        promising = self.residual > brief.precision and (self.residual < USELESS or count < 12)
-        if promising and (wider := self.most_anchors(plan, brief)) > 1.4 * count:
-            self.ask_ranks(plan, brief, wider)
+        promising = aim.precision < self.residual < USELESS or (count < 12 and 144 * plan.dim < PROBE_SHARE * aim.worth)
+        if promising and self.residual > aim.precision and (wider := self.most_anchors(plan, aim)) > 1.4 * count:
+            self.ask_ranks(plan, aim, wider if self.residual < USELESS else min(wider, 12))
             return
-        if self.residual > USELESS:
-            self.exhausted = count >= 12
+        # Even with one panel an axis, these ranks may cost more than is left.
+        target, hoped = self.residual, min(USELESS, aim.useful / MARGIN)
+        while (
+            target <= hoped and 1.5 * self.panel_costs(target).sum() > aim.worth * settings.BUILDING_SHARE - self.spent
+        ):
+            target *= 2
+        if target > hoped:
+            self.exhausted = True
             return
-        ranks = self.ranks(max(brief.precision, self.residual))
+        ranks = self.ranks(max(aim.precision, self.residual))
         # The longest heads and tails tell the anchors apart best.
         heads, tails = self.pivots[-1][0][: ranks[-1]], self.pivots[0][1][: ranks[0]] // plan.outputs
         middle = self.pivots[len(ranks) // 2][0][: ranks[len(ranks) // 2]]
         self.lines = np.array(list(dict.fromkeys([*heads, *tails, *middle]))[: min(2 * ranks.max() - 1, MOST_LINES)])
-        self.ask_panels(plan, Panels.around(brief.anchors))
+        self.ask_panels(plan, Panels.around(aim.anchors))
 
     def ranks(self, residual: float) -> Ints:
         """The rank at each cut that leaves about this residual in all."""
@@ -113,9 +126,14 @@ class Crosser(Builder):
         if at.size * len(self.lines) <= self.room(plan):
             self.splice(plan, "panels", self.lines, self.lines, panels.axis[new, None, None], at[:, :, None])
 
-    def take_panels(self, plan: Plan, brief: Brief, panels: Panels) -> None:
+    def take_panels(self, plan: Plan, aim: Aim, panels: Panels) -> None:
         # Panels and ranks share the allowance: neither is worth refining far beyond the other.
-        floor = max(brief.precision, self.residual)
+        floor = max(aim.precision, self.residual)
+        # Lines that break at different places show a jump or a kink across the axes, which no train can follow.
+        rough = float(np.linalg.norm(panels.relative_errors())) > aim.useful / MARGIN
+        if rough and self.spent > ROUGH_SHARE * aim.worth:
+            self.exhausted = True
+            return
         target = max(min(float(np.linalg.norm(panels.relative_errors())), USELESS) / 10, floor)
         cost = self.panel_costs(target)
         spare = self.room(plan) - cost[panels.axis].sum()
@@ -145,7 +163,7 @@ class Crosser(Builder):
         for axis, ((heads, tails, _), at) in enumerate(zip(self.fibres(plan), by_axis, strict=True)):
             self.splice(plan, "cores", heads[:, None], tails, np.array(axis), at[:, :, None, None])
 
-    def take_cores(self, plan: Plan, brief: Brief, panels: Panels, values: Scaled) -> None:
+    def take_cores(self, plan: Plan, aim: Aim, panels: Panels, values: Scaled) -> None:
         assert self.matrices is not None
         exponent = self.matrices.exponent
         data, edges, cores = values.at(exponent), [], []
@@ -169,10 +187,10 @@ class Crosser(Builder):
         if unseen < 1e-3 and np.isfinite(product.integral.data).all():  # Otherwise the integral may diverge.
             self.product = product
         left = np.linalg.norm([left[-1] for _, _, left in self.pivots])
-        self.exhausted = bool(max(left, np.linalg.norm(errors)) <= 2 * brief.precision)
+        self.exhausted = bool(max(left, np.linalg.norm(errors)) <= 2 * aim.precision)
 
-    def design(self, plan: Plan) -> Design | None:
-        return Design(self.brief.sampler, self.product) if self.product and self.brief else None
+    def design(self) -> Design | None:
+        return Design(self.aim.sampler, self.product) if self.product and self.aim else None
 
 
 def _divide(block: Array, cross: Array) -> Array:

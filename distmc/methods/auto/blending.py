@@ -1,0 +1,49 @@
+"""The blend of samplers with the least variance (Kleiss and Pittau, 1994).
+
+Under Σ α q the second moment of |f| / q is convex in the shares α. Its least value is at most that of any one part, and
+each part covers the tails that the others neglect.
+"""
+
+import numpy as np
+
+from distmc.methods.auto.store import WeightedSample
+from distmc.samplers.base import Blend, Sampler
+from distmc.statistics.weights import dyadic, effective_size, log_sum, normalised
+from distmc.stored import Array
+
+STEPS = 60
+LEAST_SHARE = 0.06  # A smaller part is not worth its density at every point.
+DEFENSIVE, SEARCHING = 1 / 32, 1 / 8  # The least share of each defensive part; the same, while places may be unseen.
+PRIOR_POINTS = 20  # Equal shares count for as much as so many effective points.
+
+
+def best_shares(log_densities: Array, sample: WeightedSample) -> Array:
+    """For samplers with these densities at the sample. The first two are defensive: no fit has narrowed them."""
+    top, w = log_densities.max(axis=0), normalised(sample.log_w)
+    densities, terms = np.exp(log_densities - top), normalised(sample.log_w + sample.log_size - top)
+    equal = shares = np.full(len(densities), 1 / len(densities))
+    for _ in range(STEPS):
+        shares = shares * (densities @ (terms / (shares @ densities) ** 2)) ** 1.5
+        shares = np.maximum(shares / shares.sum(), 1e-3)
+    shares += equal * PRIOR_POINTS / effective_size(w)
+    shares = np.where(shares >= LEAST_SHARE * shares.sum(), shares, 0)
+    return shares / shares.sum()
+
+
+def _defended(shares: Array, defensive: float) -> Array:
+    shares = np.concatenate([np.maximum(shares[:2], defensive), shares[2:]])
+    return shares / shares.sum()
+
+
+def density(log_densities: Array, shares: Array) -> Array:
+    shares = _defended(shares, DEFENSIVE)
+    return log_sum(log_densities[shares > 0] + np.log(shares[shares > 0, None]))
+
+
+def blend(samplers: list[Sampler], shares: Array, defensive: float) -> Blend:
+    """With at least this share for each of the first two. Powers of two give every part a whole Sobol' net."""
+    shares = _defended(shares, defensive)
+    kept = np.flatnonzero(shares)
+    probability = dyadic(shares[kept])
+    order = np.argsort(-probability, kind="stable")
+    return Blend(tuple(samplers[k] for k in kept[order]), probability[order])

@@ -1,0 +1,122 @@
+"""The mean and the error of a few quasi-random replicates, from the blocks within them.
+
+Each aligned block of 2^k points of a Sobol' replicate is a net of its own. Its mean has variance V(2^k), which falls as
+k^(-2 rate). Three or four replicates say little of V(n), but their halves and quarters bound it from above.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distmc.batches.plan import floor_pow2
+from distmc.methods.auto.settings import FEWEST_REPLICATES
+from distmc.statistics.moments import Moments, squared
+from distmc.statistics.scaled import factor
+from distmc.statistics.tail import Tail
+from distmc.stored import Array, Stored
+
+BINS = 16  # For each replicate.
+SLOWEST = 0.4  # Below plain sampling's, as noise may make it.
+FASTEST = 1.5  # Owen's rate for a smooth integrand.
+
+
+def lengths_within(total: int, begun: list[int]) -> list[int]:
+    """How best to spend `total` points on replicates begun at these lengths: a power of two in each but one."""
+    begun = begun + [0] * (FEWEST_REPLICATES - len(begun))
+    n = max(floor_pow2((total - sum(begun[FEWEST_REPLICATES:])) // FEWEST_REPLICATES), floor_pow2(2 * max(begun) - 1))
+    lengths, spare = [], total - sum(begun)
+    for length in [*begun, *[0] * (2 * FEWEST_REPLICATES - len(begun))]:
+        more = max(min(n - length, spare), 0)
+        more -= more % 2 * (length + more < n)  # So that no call has a single point.
+        lengths.append(length + more)
+        spare -= more
+    return [length for length in lengths if length]
+
+
+def precisions(lengths: list[int], rate: float) -> Array:
+    """One over the variance of each replicate's mean, for values of variance 1."""
+
+    def of_sum(n: int) -> float:
+        return sum(2.0 ** (k * (2 - 2 * rate)) for k in range(n.bit_length()) if n >> k & 1)
+
+    def of_prefix(n: int) -> float:
+        """A sum over a union of nets, or over one net less such a union."""
+        net = floor_pow2(2 * n - 1)
+        return min(of_sum(n), of_sum(net) + of_sum(net - n))
+
+    return np.array([n * n / of_prefix(n) if n else 0.0 for n in lengths])
+
+
+class Summary(NamedTuple):
+    value: Array
+    standard_error: Array
+    dof: int
+    deviation: Array  # Of one value.
+    rate: Array
+
+
+@dataclass
+class Blocks(Stored):
+    """The moments of `BINS` consecutive bins of `width` points in each replicate, and the largest values of all."""
+
+    moments: Moments
+    tail: Tail
+    width: int = 1
+
+    @staticmethod
+    def empty(outputs: int) -> "Blocks":
+        return Blocks(Moments.empty(0, outputs), Tail.empty(outputs))
+
+    @staticmethod
+    def whole(moments: Moments, tail: Tail) -> "Blocks":
+        """From the moments of whole replicates."""
+        count = len(moments.count)
+        width = floor_pow2(2 * moments.count.max() - 1)
+        return Blocks(moments.regrouped(np.arange(count) * BINS, count * BINS), tail, width)
+
+    @property
+    def lengths(self) -> list[int]:
+        return self.moments.count.reshape(-1, BINS).sum(axis=1).tolist()
+
+    def add(self, replicates: Array, starts: Array, moments: Moments, tail: Tail) -> None:
+        """Take groups of points, each of which begins at a place in a replicate and lies within one bin."""
+        groups = max(len(self.moments.count), (int(replicates.max()) + 1) * BINS)
+        bins, before = np.arange(len(self.moments.count)), self.width
+        self.width = max(self.width, floor_pow2(2 * math.ceil((starts + moments.count).max() / BINS) - 1))
+        if self.width > before or groups > len(bins):
+            self.moments = self.moments.regrouped(bins - bins % BINS + bins % BINS * before // self.width, groups)
+        self.moments.absorb(moments.regrouped(replicates * BINS + starts // self.width, groups))
+        self.tail = self.tail.merge(tail)
+
+    def summary(self) -> Summary:
+        lengths, moments = self.lengths, self.moments
+        bins, n = np.arange(len(moments.count)), floor_pow2(max(lengths))
+        deviation = np.sqrt(moments.regrouped(0 * bins, 1).variance[0])
+        variances = {}
+        for size in (max(n // parts, self.width) for parts in (2, 4, 8)):
+            blocks = moments.regrouped(bins * self.width // size, len(bins) * self.width // size)
+            means = blocks.mean[blocks.count == size]
+            variances[size] = _variance(means) if len(means) > 1 else deviation**2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gains = sum(np.log(deviation**2 / v) for v in variances.values()) / math.log(max(math.prod(variances), 2))
+        rate = np.clip(np.nan_to_num(gains / 2, nan=0.5), SLOWEST, FASTEST)
+        weights = precisions(lengths, float(rate.min()))
+        means = moments.regrouped(bins // BINS, len(lengths)).mean[weights > 0]
+        worth, weights = weights.sum() / precisions([n], float(rate.min()))[0], weights[weights > 0] / weights.sum()
+        value = means[0] + weights @ (means - means[0])
+        between = weights @ squared(means - value) / max(len(means) - 1, 1)
+        # From halves to wholes a variance at least halves. A further halving of the blocks gives twice that.
+        within = [v * size / n * min(2 * size / n, 1) / worth for size, v in variances.items()]
+        dof = max(sum(length // max(n // 2, self.width) for length in lengths) - 1, 1)
+        return Summary(value, np.sqrt(np.max([between, *within], axis=0)), dof, deviation, rate)
+
+    def largest(self) -> Array:
+        """The largest distance of a value from a typical one, in the units of the moments."""
+        return self.tail.top.data[0] * factor(self.tail.top.exponent, self.moments.exponent)
+
+
+def _variance(means: Array) -> Array:
+    gaps = means - means[0]
+    return squared(gaps - gaps.mean(axis=0)).sum(axis=0) / (len(means) - 1)

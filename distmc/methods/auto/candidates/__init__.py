@@ -1,0 +1,1 @@
+"""The designs that `auto` chooses among, one file each."""

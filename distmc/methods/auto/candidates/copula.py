@@ -1,0 +1,34 @@
+"""A map of each axis, with Gaussians behind it for the correlations: for cuts and resonances that also interact."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distmc.batches.plan import Plan
+from distmc.methods.auto.candidates.base import MOST_COVARIANCE_DIM, Candidate, TrainingSet
+from distmc.methods.auto.candidates.gaussians import refit_mixture
+from distmc.samplers import mixture_fit
+from distmc.samplers.affine import Affine
+from distmc.samplers.axis_map import AxisMap, Composed
+from distmc.samplers.base import PointSet
+from distmc.samplers.mixture import Gaussians, Mixture
+
+
+@dataclass(kw_only=True)
+class Copula(Candidate):
+    def suits(self, plan: Plan) -> bool:
+        return 1 < plan.dim <= MOST_COVARIANCE_DIM
+
+    def fit(self, data: TrainingSet) -> None:
+        if not data.settled:
+            return
+        (u, w), old = data.heavy(), self.fitted
+        axes = (old.outer if old else AxisMap.flat(u.shape[1]).refit(u, w).refit(u, w)).refit(u, w)
+        levels, heights = axes.level(data.points.u.T)
+        inner = replace(data, points=PointSet(levels.T), log_size=data.log_size - np.log(heights).sum(axis=0))
+        mixture = refit_mixture(old.inner.gaussians if old and isinstance(old.inner, Mixture) else None, inner)
+        if mixture is not None:
+            self.fitted = Composed(Mixture.of(mixture), axes)
+        else:
+            single, _ = mixture_fit.refit(Gaussians.standard(len(levels)), inner.points.z, inner.log_w)
+            self.fitted = Composed(Affine.of(single), axes)

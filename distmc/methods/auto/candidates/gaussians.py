@@ -1,0 +1,72 @@
+"""Gaussians in the normal quantiles of the cube: one for a correlated peak, a mixture for several or curved ones."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from distmc.batches.plan import Plan
+from distmc.batches.replicates import Design
+from distmc.methods.auto.candidates.base import MOST_COVARIANCE_DIM, Candidate, TrainingSet
+from distmc.samplers import mixture_fit
+from distmc.samplers.affine import Affine
+from distmc.samplers.mixture import Gaussians, Mixture
+from distmc.statistics.weights import effective_size, normalised
+
+MOST_COMPONENTS = 48
+PATIENCE = 3  # Settled rounds to wait for components that have not reached their peaks.
+
+
+def refit_mixture(mixture: Gaussians | None, data: TrainingSet) -> Gaussians | None:
+    """With as many components as the points can shape."""
+    z, log_w = data.points.z, data.log_w
+    count = min(int(effective_size(normalised(log_w)) / (1.5 * mixture_fit.points_needed(len(z)))), MOST_COMPONENTS)
+    if data.settled and count > 1:
+        if mixture is None or count > 3 * len(mixture):
+            mixture = mixture_fit.clustered(z, log_w, count, data.rng)
+        elif count > len(mixture):
+            mixture, _ = mixture_fit.refit(mixture_fit.grow(mixture, z, log_w, count), z, log_w)
+    if mixture is None:
+        return None
+    return mixture_fit.refit(mixture, z, data.for_variance(Mixture.of(mixture).log_density(data.points)))[0]
+
+
+@dataclass(kw_only=True)
+class Gaussian(Candidate):
+    smooth: ClassVar[bool] = True
+    search_share: ClassVar[float] = 2
+
+    def suits(self, plan: Plan) -> bool:
+        return plan.dim <= MOST_COVARIANCE_DIM
+
+    def fit(self, data: TrainingSet) -> None:
+        z = data.points.z
+        self.fitted, _ = mixture_fit.refit(self.fitted or Gaussians.standard(len(z)), z, data.log_w)
+        if data.settled:
+            log_w = data.for_variance(Affine.of(self.fitted).log_density(data.points))
+            self.fitted, _ = mixture_fit.refit(self.fitted, z, log_w)
+
+    def design(self) -> Design | None:
+        return self.fitted and Design(Affine.of(self.fitted))
+
+
+@dataclass(kw_only=True)
+class GaussianMixture(Candidate):
+    search_share: ClassVar[float] = 8
+    climbing: int = 0  # Rounds of patience left.
+
+    def suits(self, plan: Plan) -> bool:
+        return plan.dim <= MOST_COVARIANCE_DIM
+
+    def climb(self, components: Gaussians) -> None:
+        """Start from components that each have a peak of their own to reach."""
+        self.fitted, self.climbing = components, PATIENCE
+
+    def fit(self, data: TrainingSet) -> None:
+        if self.climbing:
+            twinless = mixture_fit.merge_twins(self.fitted)
+            self.fitted, arrived = mixture_fit.refit(twinless, data.points.z, data.log_w, keep_near=True)
+            self.climbing = 0 if arrived else max(self.climbing - data.settled, 0)
+        else:
+            self.fitted = refit_mixture(self.fitted, data)
+
+    def design(self) -> Design | None:
+        return self.fitted and Design(Mixture.of(self.fitted))

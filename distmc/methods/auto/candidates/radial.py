@@ -1,0 +1,17 @@
+"""Elliptical contours with a learned profile: for balls, shells and heavy tails."""
+
+from dataclasses import dataclass
+
+from distmc.batches.plan import Plan
+from distmc.methods.auto.candidates.base import MOST_COVARIANCE_DIM, Candidate, TrainingSet
+from distmc.samplers.radial import refit_blend
+
+
+@dataclass(kw_only=True)
+class RadialMap(Candidate):
+    def suits(self, plan: Plan) -> bool:
+        return 1 < plan.dim <= MOST_COVARIANCE_DIM
+
+    def fit(self, data: TrainingSet) -> None:
+        if data.ample:
+            self.fitted = refit_blend(self.fitted, *data.heavy(), data.rng)

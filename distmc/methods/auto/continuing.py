@@ -1,0 +1,119 @@
+"""`auto` in the terms of a checkpoint's portable layer, and back."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distmc.batches.nodes import Nodes
+from distmc.batches.plan import Plan, floor_pow2
+from distmc.batches.replicates import Replicates, Samples
+from distmc.batches.solver import Work
+from distmc.methods.auto import settings
+from distmc.methods.auto.blocks import Blocks
+from distmc.methods.auto.building import Building
+from distmc.methods.auto.candidates.base import Builder
+from distmc.methods.auto.candidates.gaussians import GaussianMixture
+from distmc.methods.auto.candidates.table import BLEND, MIXTURE, NO_MAP
+from distmc.methods.auto.estimating import Estimating
+from distmc.methods.auto.estimator import Estimator
+from distmc.methods.auto.exploring import Exploring
+from distmc.methods.auto.knowledge import Knowledge
+from distmc.methods.auto.learning import Learning
+from distmc.methods.auto.stage import Purpose, Stage
+from distmc.methods.auto.store import MOST_STORED_OUTPUTS, Evaluations, Store
+from distmc.samplers.base import RegionSampler, Sampler
+from distmc.statistics.scaled import EMPTY, Scaled
+from distmc.surrogates.patches import LeafSampler, Patches
+
+_KNOWN = ("log_scale", "n_surveyed", "heavy", "peaked", "n_estimators", "estimates")
+
+
+def portable(plan: Plan, known: Knowledge, stage: Stage) -> Work:
+    mixture, busy = known.candidates.get(MIXTURE), {estimator.key for estimator in stage.estimators()}
+    return {key: getattr(known, key) for key in _KNOWN} | {
+        "stage": stage,
+        "store": known.store,
+        "fits": {name: c.fitted for name, c in known.candidates.items() if not isinstance(c, Builder)},
+        "climbing": mixture.climbing if isinstance(mixture, GaussianMixture) else 0,
+        "surrogates": {name: c for name, c in known.candidates.items() if isinstance(c, Builder)},
+        "nodes": [batch for batch in plan.agenda.batches if isinstance(batch, Nodes)],
+        "latest": {name: e.key if e.key in busy else e for name, e in known.estimators.items()},
+        "rounds": list(known.rounds.items()),
+        "restarted_at": known.began,
+    }
+
+
+def restore(plan: Plan, known: Knowledge, purpose: Purpose, work: Work) -> Stage:
+    """Fill a new run's knowledge, and ask for the rest of the step that was under way."""
+    for name in work["fits"].keys() & known.candidates.keys():
+        known.candidates[name].fitted = work["fits"][name]
+    if isinstance(mixture := known.candidates.get(MIXTURE), GaussianMixture):
+        mixture.climbing = int(work["climbing"]) * (mixture.fitted is not None)
+    known.candidates |= work["surrogates"]
+    known.began, known.log_scale, known.peaked = work["restarted_at"], work["log_scale"], work["peaked"]
+    plan.add(*work["nodes"])
+    if "pilots" in work:
+        return _from_pilots(plan, known, purpose, work)
+    stage: Stage = work["stage"]
+    for key in _KNOWN:
+        setattr(known, key, work[key])
+    known.store, known.rounds = work["store"], dict(work["rounds"])
+    known.store.sources = {int(key): (sampler, n) for key, (sampler, n) in known.store.sources.items()}
+    busy = {estimator.key: estimator for estimator in stage.estimators()}
+    known.estimators = {name: busy[e] if isinstance(e, int) else e for name, e in work["latest"].items()}
+    if isinstance(stage, Exploring | Learning):
+        stage.purpose = purpose
+    for estimator in busy.values():
+        estimator.resume(plan, known.log_scale)
+    return stage
+
+
+def _from_pilots(plan: Plan, known: Knowledge, purpose: Purpose, work: Work) -> Stage:
+    """From a run that had no store: only short replicates of each design, and the sizes of some of their values."""
+    for key, (sampler, parts) in enumerate(work["points"], start=1):
+        if parts:
+            _store_sizes(plan, known.store, -key, sampler, Samples.concatenate(parts))
+    known.n_surveyed = known.store.effective_size
+    pilots = {name: _adopt(plan, known, name, replicates) for name, replicates in work["pilots"].items()}
+    trials = [_adopt(plan, known, name, replicates, n) for name, (replicates, n) in work["trials"].items()]
+    if final := work["final"]:
+        estimator = _adopt(plan, known, final["name"], final["replicates"], stores=False)
+        learning_evals, need = plan.spent - estimator.size, plan.remaining if plan.goal.spends_budget else plan.spent
+        return Estimating(
+            estimator, {}, learning_evals, final["first"], final["settled"], budget=2 * plan.spent, need=need
+        )
+    if not (work["fits"] or trials or work["building"]):
+        return Exploring(purpose, work["head_start"], pilots.get(NO_MAP))
+    running = [estimator for estimator in [*pilots.values(), *trials] if estimator.stages]
+    learning = Learning(purpose, building=Building(work["building"]), running=running, tried=dict.fromkeys(pilots, 0.0))
+    # The fits are worth more than the points that are left of their training, so they must first fill the store.
+    size = floor_pow2(min(work["round_size"], plan.remaining // 16))
+    if size >= settings.SMALLEST_ROUND and known.peaked:
+        learning.run(plan, known, BLEND, learning.training.search_design(plan, known), size)
+    return learning
+
+
+def _store_sizes(plan: Plan, store: Store, key: int, sampler: Sampler, points: Samples) -> None:
+    n, kind = len(points.u), complex if plan.problem.signature.is_complex else float
+    blanks = Scaled(np.zeros((n, plan.outputs), kind), np.full(plan.outputs, EMPTY))
+    sizes = Evaluations(
+        points.u, points.log_size, blanks if plan.outputs <= MOST_STORED_OUTPUTS else None, np.arange(n) >= 0.75 * n
+    )
+    store.add(key, sampler, sizes, n, plan.stream.generator("thin", -key))
+
+
+def _adopt(
+    plan: Plan, known: Knowledge, name: str, replicates: Replicates, n: int = 0, stores: bool = True
+) -> Estimator:
+    """Replicates without blocks as an estimator, with their rest asked for: up to `n`, or the next power of two."""
+    design, counts = replicates.design, replicates.moments.count
+    if isinstance(design.surrogate, Patches) and isinstance(design.sampler, RegionSampler):
+        design = replace(design, sampler=LeafSampler.of(design.surrogate.partition, design.sampler))
+    estimator = replace(known.start(plan, name, design), stream=replicates.stream, trainable=0, stores=stores)
+    estimator.raw, estimator.asked = Blocks.whole(replicates.moments, replicates.tail), counts.tolist()
+    n = n or (floor_pow2(2 * counts.max() - 1) if counts.any() else settings.SMALLEST_ROUND // settings.REPLICATES)
+    if counts.min() < n:
+        estimator.extend(plan, [n] * len(counts), stores, known.log_scale)
+    else:
+        known.record(plan, estimator)
+    return estimator

@@ -1,0 +1,150 @@
+"""The last stage: the chosen design's replicates grow until the tolerance is met or the budget is spent."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from distmc.batches.batch import Batch
+from distmc.batches.plan import Plan, floor_pow2
+from distmc.batches.replicates import Design
+from distmc.methods.auto import settings
+from distmc.methods.auto.blocks import lengths_within
+from distmc.methods.auto.estimator import BlockBatch, Estimator
+from distmc.methods.auto.forecasts import Forecast
+from distmc.methods.auto.knowledge import Knowledge, relative_error
+from distmc.methods.auto.stage import Stage
+from distmc.stopping.estimate import Estimate
+from distmc.stopping.pooling import pool_with_bias
+from distmc.stopping.student import is_zero
+
+UNSETTLED = (
+    "the search for the integrand's peaks had not ended, so much of the integral may be missing. Raise max_evals"
+)
+LEAST_WEIGHT = 0.02
+OUTGROWN = 6
+SURPRISE = 8  # An error this many times its forecast has met something that the training missed.
+
+
+@dataclass
+class Estimating(Stage):
+    estimator: Estimator
+    forecasts: dict[str, float]
+    learning_evals: int
+    first: int = 0  # The points of its first stage.
+    settled: bool = True  # Whether the search for the peaks had ended.
+    rival: Estimate | None = None  # The best estimate by another estimator.
+    surprised: bool = False
+    budget: int = 0  # That for which the design was chosen.
+    need: float = 0  # The evaluations that it was expected to take.
+    forecast: Forecast | None = None
+    rounds: list[tuple[Estimate, float]] = field(default_factory=list)  # Each with the error expected of it.
+
+    @staticmethod
+    def of(
+        plan: Plan,
+        known: Knowledge,
+        name: str,
+        forecasts: dict[str, float],
+        design: Design | None = None,
+        need: float = 0,
+    ) -> "Estimating":
+        """Go on with the design's latest estimator, or start one for a newer `design`."""
+        estimator = known.estimators[name] if design is None else known.start(plan, name, design)
+        others = [e for other, e in known.estimates.items() if known.estimators[other] is not estimator]
+        first = int(max(min(plan.remaining / 8 if need >= plan.remaining else need / 1.5, 2**20), 64, plan.min_round))
+        rival = min(others, key=relative_error, default=None)
+        return Estimating(
+            estimator, forecasts, plan.spent - estimator.size, first, rival=rival, budget=plan.max_evals, need=need
+        )
+
+    def ask(self, plan: Plan, known: Knowledge) -> Stage:
+        """Two stages are kept pending, so that workers never wait for the verdict on one."""
+        estimator = self.estimator
+        while len(estimator.stages) < 2 and (lengths := self.next_lengths(plan)):
+            if estimator.stages and max(estimator.asked) <= estimator.trainable < max(lengths):
+                break  # Its points will carry the controls, which wait for the last trainable stage.
+            # With a tolerance it may have to learn again, and then these points will serve.
+            stores = not plan.goal.spends_budget and known.peaked and sum(lengths) <= settings.fitted_points(plan)
+            estimator.extend(plan, lengths, stores, known.log_scale)
+        return self
+
+    def estimators(self) -> list[Estimator]:
+        return [self.estimator]
+
+    def next_lengths(self, plan: Plan) -> list[int]:
+        asked, trainable = self.estimator.asked, self.estimator.trainable
+        final = lengths_within(sum(asked) + plan.remaining, asked)
+        if sum(final) - sum(asked) <= sum(asked) // 64:
+            return []
+        longest = max(asked, default=0)
+        n = max(floor_pow2(self.first // settings.REPLICATES), longest)
+        n = min(n, trainable) if longest < trainable else n
+        lengths = [min(length, n) for length in final[: settings.REPLICATES]]
+        if sum(lengths) <= sum(asked[: settings.REPLICATES]):  # Half of them at a time, to overshoot a tolerance less.
+            count = settings.REPLICATES // (1 if plan.goal.spends_budget else 2)
+            lengths, n = [min(length, 2 * n) for length in final[:count]], 2 * n
+        return [min(length, n) for length in final] if n >= max(final) else lengths
+
+    def tell(self, plan: Plan, known: Knowledge, batch: Batch, summary: Any) -> Estimate | None:
+        assert isinstance(batch, BlockBatch)
+        estimator = self.estimator
+        if not estimator.tell(batch, summary):
+            return None
+        known.shelve(plan, estimator)
+        if not plan.goal.spends_budget:
+            estimator.update_controls(plan, settings.thinking(plan) * estimator.size)
+        elif not estimator.stages:
+            estimator.update_controls(plan, settings.thinking(plan) * (estimator.size + plan.remaining))
+        estimate = self.with_rounds(known.record(plan, estimator))
+        if self.rival is not None:
+            estimate = known.contradicted(estimate, self.rival)
+        # Samples that do not reach the peak cannot check a surrogate there, however small their spread.
+        if not self.settled and (estimator.design.surrogate is not None or relative_error(estimate) > 0.02):
+            estimate = replace(estimate, doubts=(*estimate.doubts, UNSETTLED))
+        self.surprised = not is_zero(estimate) and self.should_learn_again(plan, known, estimate)
+        return estimate
+
+    def take_rounds(self, plan: Plan, known: Knowledge, forecast: Forecast) -> None:
+        """Fix the rounds' weights before any point of this stage is drawn, and without their own values.
+
+        No round is taken to be better than the final design at its size. It also counts for less the less its sampler
+        was trained, since the store has met least of what such a sampler neglects.
+        """
+        store, rng, self.forecast = known.store, plan.stream.generator("rounds", plan.spent), forecast
+        cancellation = known.cancellation()
+        for key, each in known.rounds.items():
+            if key != self.estimator.key and key in store.sources and self.estimator.design.surrogate is None:
+                deviation = store.deviation_without(key, settings.fitted_points(plan) // 2, rng)
+                deviation = math.sqrt((1 + deviation**2) * cancellation - 1)
+                error = max(
+                    Forecast(deviation, min(forecast.rate, settings.ROUGH_RATE)).error(each.size),
+                    forecast.error(each.size),
+                )
+                self.rounds.append((each.estimate, error / ((each.n_before + each.size) / plan.spent) ** 0.25))
+
+    def with_rounds(self, estimate: Estimate) -> Estimate:
+        if self.forecast is None or self.estimator.best()[0] is not self.estimator.raw:
+            return estimate
+        own = self.forecast.error(0, self.estimator.raw.lengths)
+        parts = [(earlier, (own / error) ** 2) for earlier, error in self.rounds if own > LEAST_WEIGHT**0.5 * error]
+        return pool_with_bias([*parts, (estimate, 1.0)]) if parts else estimate
+
+    def should_learn_again(self, plan: Plan, known: Knowledge, estimate: Estimate) -> bool:
+        """Whether it has met something that the training missed, or faces far more work than it was chosen for."""
+        size, error = self.estimator.size, relative_error(estimate)
+        if plan.max_evals > OUTGROWN * self.budget or estimate.doubts:
+            return True
+        if size < self.learning_evals / 4 or size > settings.LARGEST_WORTH:
+            return False
+        expected = self.forecast.error(0, self.estimator.raw.lengths) if self.forecast else math.inf
+        if error > max(SURPRISE * expected, known.wanted(plan), 1e-6) and np.any(
+            estimate.bias > estimate.standard_error
+        ):
+            return True
+        if plan.goal.spends_budget:
+            return False
+        rate = self.forecast.rate if self.forecast else 0.75
+        needed = min(size * min(error / known.wanted(plan), 1e9) ** (1 / rate), plan.remaining + plan.pending)
+        return needed > OUTGROWN * max(self.need, plan.spent / 2)
