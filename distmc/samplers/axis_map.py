@@ -141,6 +141,10 @@ class Composed(Sampler):
         assert inner_weight is not None
         return Points(u, inner_weight + log_weight)
 
+    def place(self, v: Array) -> Points:
+        levels, log_weight = self.inner.place(v)
+        return Points(self.outer.quantile(levels.T)[0].T, log_weight)
+
     def log_density(self, cloud: PointSet) -> Array:
         levels, heights = self.outer.level(cloud.u.T)
         return self.inner.log_density(PointSet(levels.T)) + np.log(heights).sum(axis=0)

@@ -49,6 +49,10 @@ class Sampler(Stored):
         """Map uniform numbers of shape (n, inputs) to points."""
         raise NotImplementedError
 
+    def place(self, v: Array) -> Points:
+        """As `draw`, for a caller that needs to know of the weights only which are zero."""
+        return self.draw(v)
+
     def log_density(self, cloud: PointSet) -> Array:
         raise NotImplementedError
 
@@ -94,7 +98,7 @@ class Blend(Sampler):
     def draw(self, v: Array) -> Points:
         which = pick(self.probability, v[:, 0])
         rows = [np.flatnonzero(which == k) for k in range(len(self.parts))]
-        drawn = [part.draw(v.T[1 : 1 + part.inputs, r].T) for part, r in zip(self.parts, rows, strict=True)]
+        drawn = [part.place(v.T[1 : 1 + part.inputs, r].T) for part, r in zip(self.parts, rows, strict=True)]
         u, void = np.empty((len(v), drawn[0].u.shape[1]), order="F"), np.zeros(len(v), bool)
         for r, points in zip(rows, drawn, strict=True):
             u[r], void[r] = points.u, points.log_weight is not None and points.log_weight == -np.inf

@@ -1,5 +1,6 @@
 """Mixtures of full-covariance Gaussians over the normal quantiles of the cube."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from distmc.samplers.base import Points, PointSet, Sampler, normal, pick
 from distmc.stored import Array, Stored
 
 WIDE_SHARE, UNIFORM_SHARE = 1 / 16, 1 / 32
+NARROWEST_EXPANDED = 1e-4  # Below this spread an expanded square would cancel too many digits.
+CACHED_NUMBERS = 2**16
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,31 @@ class Gaussians(Stored):
 
     def distances(self, z: Array) -> Array:
         """Squared Mahalanobis distances of points (d, n), as (K, n)."""
+        return np.concatenate(list(self.distances_in_parts(z)), axis=1)
+
+    def distances_in_parts(self, z: Array) -> Iterator[Array]:
+        """The same for a few points at a time, so that they stay in cache."""
+        expands = len(self) > max(len(z), 3) and self.spread.min() > NARROWEST_EXPANDED
+        quadratics, step = (
+            self._quadratics() if expands else None,
+            max(CACHED_NUMBERS // len(self), 1024 if expands else 4096),
+        )
+        for part in (z[:, k : k + step] for k in range(0, max(z.shape[1], 1), step)):
+            yield self._whitened_squares(part) if quadratics is None else quadratics @ _monomials(part)
+
+    def _whitened_squares(self, z: Array) -> Array:
         squares = np.empty((len(self), z.shape[1]))
         for k in range(len(self)):
             s = self.whiten(k, z)
             np.einsum("ij,ij->j", s, s, out=squares[k])
         return squares
+
+    def _quadratics(self) -> Array:
+        """Each squared distance as a polynomial in z, so that one product of matrices gives them all."""
+        roots = self.axes / self.spread[:, None]
+        roots = np.concatenate([roots, -self.mean[:, None] @ roots], axis=1)
+        rows, columns = np.triu_indices(roots.shape[1])
+        return (roots @ roots.transpose(0, 2, 1))[:, rows, columns] * np.where(rows == columns, 1, 2)
 
     @property
     def log_volume(self) -> Array:
@@ -76,31 +99,53 @@ class Mixture(Sampler):
         return self.gaussians.mean.shape[1] + 1
 
     def draw(self, v: Array) -> Points:
+        z, void = self._quantiles(v)
+        return Points(special.ndtr(z).T, np.where(void, -np.inf, -self._log_density(z)))
+
+    def place(self, v: Array) -> Points:
+        z, void = self._quantiles(v)
+        return Points(special.ndtr(z).T, np.where(void, -np.inf, 0))
+
+    def _quantiles(self, v: Array) -> tuple[Array, Array]:
         g, part = self.gaussians, pick(self.probability, v[:, 0])
         z = normal(v.T[1:])
         order = np.argsort(part.astype(np.int16), kind="stable")
         for j, rows in enumerate(np.split(order, np.cumsum(np.bincount(part)))[: 2 * len(g)]):
             k = j % len(g)
             z[:, rows] = g.mean[k, :, None] + (g.axes[k] * g.spread[k] * (self.widen if j > k else 1)) @ z[:, rows]
-        log_weight = -self._log_density(z)
         void = _in_corner(z) & (part < 2 * len(g))
-        z[:, void], log_weight[void] = 0.123, -np.inf
-        return Points(special.ndtr(z).T, log_weight)
+        z[:, void] = 0.123
+        return z, void
 
     def log_density(self, cloud: PointSet) -> Array:
         return self._log_density(cloud.z)
 
     def _log_density(self, z: Array) -> Array:
-        g, dim = self.gaussians, len(z)
-        heights = (np.log(self.probability[:-1]).reshape(2, -1) - g.log_volume)[..., None]
-        squares = g.distances(z)
-        narrow = heights[0] - 0.5 * squares
-        wide = heights[1] - dim * np.log(self.widen) - 0.5 / self.widen**2 * squares
-        top = np.maximum(narrow.max(axis=0), wide.max(axis=0))
-        # Clipped, since exp is slow where it underflows.
-        total = np.exp(np.maximum(narrow - top, -60)).sum(axis=0) + np.exp(np.maximum(wide - top, -60)).sum(axis=0)
-        logs = np.where(_in_corner(z), -np.inf, np.log(total) + top + 0.5 * np.einsum("ij,ij->j", z, z))
+        g = self.gaussians
+        heights = np.log(self.probability[:-1]).reshape(2, -1) - g.log_volume
+        heights[1] -= len(z) * np.log(self.widen)
+        below = (heights - heights.max()).astype(np.float32)[..., None]
+        logs = np.concatenate([self._log_sum(part, below) for part in g.distances_in_parts(z)]) + heights.max()
+        logs = np.where(_in_corner(z), -np.inf, logs + 0.5 * np.einsum("ij,ij->j", z, z))
         return np.logaddexp(logs, np.log(self.probability[-1]))
+
+    def _log_sum(self, squares: Array, heights: Array) -> Array:
+        """Of the components. Single precision is several times as fast, and far finer than any mixture fits."""
+        terms = np.empty((2, *squares.shape), np.float32)
+        terms[0] = squares
+        np.multiply(terms[0], np.float32(-0.5 / self.widen**2), out=terms[1])
+        terms[0] *= -0.5
+        terms += heights
+        top = terms.max(axis=(0, 1))
+        terms -= top
+        np.exp(terms.clip(-60, 0, out=terms), out=terms)  # Clipped, since exp is slow where it underflows.
+        return np.log(terms.sum(axis=(0, 1)).astype(float)) + top
+
+
+def _monomials(z: Array) -> Array:
+    """The products of pairs among z's rows and 1, in the order of an upper triangle."""
+    z = np.vstack([z, np.ones(z.shape[1])])
+    return np.concatenate([z[k] * z[k:] for k in range(len(z))])
 
 
 def _in_corner(z: Array) -> Array:

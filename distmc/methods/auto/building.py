@@ -41,6 +41,8 @@ class Building(Stored):
             if builder.waiting:
                 self.active.append(builder.name)
                 free -= min(allowance, GROWTH * builder.spent)
+                if builder.goes_first and not plan.goal.spends_budget:
+                    return
             else:
                 builder.exhausted = True
 

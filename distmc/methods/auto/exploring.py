@@ -70,7 +70,7 @@ class Exploring(Stage):
         if not known.peaked and self.purpose == Purpose():
             need = forecast(plan, known, NO_MAP, None).points(known.wanted(plan))
             if need <= min(max(4 * plan.spent, settings.fewest_evals(plan)), plan.remaining):
-                return Estimating.of(plan, known, NO_MAP, {})  # It will be done before any learning could pay.
+                return Estimating.of(plan, known, NO_MAP, {}, need=need)  # Done before any learning could pay.
         learning = Learning(self.purpose)
         learning.training.begin(plan, known, self.head_start, self.heads)
         return learning

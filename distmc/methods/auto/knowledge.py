@@ -87,7 +87,8 @@ class Knowledge(Stored):
         """An estimator's estimate, with an allowance for all that other evaluations hold against it."""
         estimate, raw = estimator.estimate(), estimator.raw
         largest = Scaled(raw.largest() + np.abs(raw.moments.mean).max(axis=0), raw.moments.exponent)
-        missed, term = self.store.unexplained(estimator.key, estimator.design, estimator.size, largest)
+        rng = plan.stream.generator("check", plan.spent)
+        missed, term = self.store.unexplained(estimator.key, estimator.design, estimator.size, largest, rng)
         exponent = np.maximum(estimate.exponent, missed.exponent)
         shrink = factor(estimate.exponent, exponent)
         estimate = replace(

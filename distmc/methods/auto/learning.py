@@ -56,7 +56,7 @@ class Learning(Stage):
 
     def ask(self, plan: Plan, known: Knowledge) -> Stage:
         if not plan.pending:
-            if self.training.n_fitted < known.store.n_drawn:
+            if self.training.is_stale(known):
                 self.training.fit(plan, known)
             outlook = self.outlook(plan, known)
             # A last stage of only a few rounds' size is not worth another round.
@@ -136,11 +136,15 @@ class Learning(Stage):
             worth / 32,
             settings.SMALLEST_ROUND,
         )
+        if self.building.active and not plan.goal.spends_budget:  # The builder may end the run at once.
+            size = min(size, max(plan.spent // 4, settings.SMALLEST_ROUND))
         size = floor_pow2(max(min(size, 2 * settings.fitted_points(plan)), 2 * plan.min_round - 1))
         if size > plan.remaining / 3 or len(training.progress) > MOST_ROUNDS:
             return
         # Within its share a round is pooled with the last stage, or only shortens a replicate, so it costs little.
         cost = (need / max(need - (size / 4 if size <= free else size), need / 2)) ** forecasts[name].rate
+        if plan.goal.spends_budget and forecasts[name].rate >= settings.ROUGH_RATE:  # It may halve the replicates.
+            cost = max(cost, forecasts[name].error(need - size) / max(forecasts[name].error(need), 1e-300))
         after = errors[name] * cost / self.expected_gain(plan, known, name, size)
         pays = after < min(errors[NO_MAP] / (1 if known.peaked else settings.CLEAR_GAIN), *errors.values())
         fills = self.building.active and plan.goal.spends_budget and PORTION <= size <= free  # For idle workers.
@@ -153,7 +157,9 @@ class Learning(Stage):
         """A fit gains from more points while they are few for its dimension, and the root of its last gain anyway."""
         scarcity = min(100 * plan.dim**2 / known.store.effective_size, 1) ** 0.5
         gain, progress = 1 + 0.25 * scarcity * size / (size + len(known.store)), self.training.progress
-        if len(progress) > 1:
+        if name in self.tried and not plan.goal.spends_budget:  # More of the same would end the run sooner.
+            gain *= max(self.tried[name] / max(self.training.deviations[name], 1e-300), 1) ** 0.5
+        elif len(progress) > 1:
             gain *= max(progress[-2] / max(progress[-1], 1e-300), 1) ** 0.5
         return min(gain * (1 if name in self.tried else settings.CLEAR_GAIN), 2)
 

@@ -57,5 +57,5 @@ def widest_look(plan: Plan) -> int:
 
 def fitted_points(plan: Plan) -> int:
     """The most points that a sampler is fitted to. A covariance needs many more than it has entries."""
-    affordable = min(max(4096, 2e9 * thinking(plan)), 2**14)
+    affordable = min(max(4096, 2e9 * thinking(plan), plan.spent / 4), 2**14)
     return int(max(min(max(affordable, 32 * min(plan.dim, 64) ** 2), STORE_NUMBERS // 2 // plan.dim), 256))

@@ -83,6 +83,7 @@ class AutoSolver(Solver):
         known.candidates |= {name: c for name, c in table.suited(plan).items() if isinstance(c, Builder)}
         for estimator in list(known.estimators.values()):  # The store may now hold more against each.
             known.record(plan, estimator)
+        known.rounds.clear()  # Their samplers are now known to neglect something.
         self.stage = Learning(self.purpose)
         mixture, store = known.candidates.get(table.MIXTURE), known.store
         if isinstance(mixture, GaussianMixture) and store.points is not None and store.effective_size and stray:

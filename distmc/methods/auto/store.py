@@ -16,9 +16,10 @@ from distmc.statistics.scaled import Scaled
 from distmc.statistics.weights import effective_size, log_sum, normalised
 from distmc.stored import Array, Stored
 
-MOST_POINTS = 2**17
+MOST_POINTS = 2**16
 MOST_STORED_OUTPUTS = 256
-MOST_SOURCES = 8  # Each costs a density at every new point. Beyond them the oldest learned sampler's points go.
+MOST_CHECKED = 2**13  # Points at which a sampler is checked.
+MOST_SOURCES = 6  # Each costs a density at every new point. Beyond them the oldest learned sampler's points go.
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,9 @@ class Store(Stored):
         sample = WeightedSample(points, self.points.log_size[rows], self.log_volume[rows] - log_chance - np.log1p(-own))
         return math.inf if sample.is_blank else math.sqrt(sample.chi_square(log_q))
 
-    def unexplained(self, key: int, design: Design, n: int, largest: Scaled) -> tuple[Scaled, Scaled]:
+    def unexplained(
+        self, key: int, design: Design, n: int, largest: Scaled, rng: np.random.Generator
+    ) -> tuple[Scaled, Scaled]:
         """What other sources found, and n points of this design did not: the integral, and its largest term.
 
         It lies where a stored value, less the surrogate and weighted as the design would, is above all of its own.
@@ -183,11 +186,12 @@ class Store(Stored):
         nothing = replace(largest, data=np.zeros_like(largest.data))
         if self.points is None or self.points.values is None or not len(rows):
             return nothing, nothing
+        rows, log_chance = self._thinned(rows, len(rows) if design.surrogate else MOST_CHECKED, rng)
         u, residual = self.points.u.T[:, rows].T, self.points.values[rows]
         if (surrogate := design.surrogate) is not None:
             residual = residual.plus(Scaled(-surrogate.evaluate(u), surrogate.integral.exponent))
         logs, log_q = residual.log(), design.sampler.log_density(PointSet(u))
         beyond = logs - log_q[:, None] > largest.log() + np.log(2)
         log_density = np.logaddexp(self.log_density[rows], np.log(n) + log_q)
-        terms = np.where(beyond, logs + (self.log_copies[rows] - log_density)[:, None], -np.inf)
+        terms = np.where(beyond, logs + (self.log_copies[rows] - log_chance - log_density)[:, None], -np.inf)
         return Scaled.exp(log_sum(terms)[None])[0], Scaled.exp(terms.max(axis=0)[None])[0]

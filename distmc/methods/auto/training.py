@@ -21,8 +21,10 @@ from distmc.statistics.weights import log_sum
 from distmc.stored import Array, Stored
 
 HOPELESS = 3  # A sampler whose deviation is this many times the best, twice, is fitted no more.
+CLEARLY_BEHIND, STRIKE_POINTS = 1.2, 2000  # With many more effective points than these, a smaller lag is sure.
 FEWEST_TO_SPLIT = 40  # Effective points. With fewer, none can be spared for judging.
 UNIFORM_SEARCH_SHARE = 0.3  # Beside the candidates' `search_share`.
+WORTH_REFITTING = 1.1  # The growth of the store.
 LOG_HUGE = 180  # A quarter of the range of floats, as a sampler's tails reach far beyond its points.
 HEAD_START_FITS = 4  # A fit moves only so far at a time.
 
@@ -37,6 +39,9 @@ class Training(Stored):
     n_fitted: int = 0  # The points that the store had been given at the last fit.
     n_recent: int = 0  # Those since the fit before.
     settled: bool = False  # Whether the points cover the integrand, and not just the way to it.
+
+    def is_stale(self, known: Knowledge) -> bool:
+        return known.store.n_drawn > self.n_fitted * (WORTH_REFITTING if self.settled else 1)
 
     def fit(self, plan: Plan, known: Knowledge) -> None:
         store, rng, most = known.store, plan.stream.generator("fit", plan.spent), settings.fitted_points(plan)
@@ -66,8 +71,9 @@ class Training(Stored):
         }
         if self.settled:
             self.progress.append(min(self.deviations.values()))
+            hopeless = min(CLEARLY_BEHIND + STRIKE_POINTS / known.store.effective_size, HOPELESS)
             for name in designs.keys() - {NO_MAP, FACES}:
-                behind = self.deviations[name] > HOPELESS * self.progress[-1] and not self.shares[name]
+                behind = self.deviations[name] > hopeless * self.progress[-1] and not self.shares[name]
                 self.strikes[name] = self.strikes.get(name, 0) + behind
 
     def design(self, plan: Plan, known: Knowledge, name: str, defensive: float = blending.DEFENSIVE) -> Design:

@@ -94,6 +94,7 @@ class Aim(Stored):
 class Builder(Candidate):
     """A candidate that pays for nodes, in cycles of steps. A step begins when the last has its values."""
 
+    goes_first: ClassVar[bool] = False  # Whether it is so cheap that the others should wait for what it finds.
     spent: int = 0
     limit: int = 0
     aim: Aim | None = None

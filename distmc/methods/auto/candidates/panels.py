@@ -12,6 +12,7 @@ from distmc.stored import Array, Ints, Stored
 from distmc.surrogates import polynomials, tensor_train
 from distmc.surrogates.tensor_train import ORDER
 
+UNSEEN_WEIGHT = 30  # An error that no sample corrects counts in full, and must be that much smaller.
 WARPED_ENDS = (0.0, 0.3, 0.5, 0.7, 1.0)
 
 
@@ -60,6 +61,10 @@ class Panels(Stored):
     def measure(self) -> Array:
         return tensor_train.measure(self.lower, self.upper, self.warped[self.axis])
 
+    def unseen(self) -> Array:
+        """Whether each is too small for random points to check."""
+        return self.measure()[:, 0] < 1e-3
+
     def measured(self, values: Scaled) -> "Panels":
         """With the values at the nodes of the new panels."""
         measure, warped = self.measure()[self.new], self.warped[self.axis[self.new]]
@@ -83,6 +88,7 @@ class Panels(Stored):
         """With the worst panels divided, if that is wanted and affordable. One costs `trial` now and `cost` later."""
         width, errors, warped = self.upper - self.lower, self.relative_errors(), self.warped[self.axis]
         at_face = (self.lower == 0) | (self.upper == 1)
+        errors = errors * np.where(self.unseen(), UNSEEN_WEIGHT, 1)
         errors = errors * (
             domain.divisible(self.lower, width, self.axis, inner=2**23) & ~(warped & at_face & (width < 0.02))
         )

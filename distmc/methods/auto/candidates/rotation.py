@@ -49,6 +49,7 @@ class Direction(Candidate):
 @dataclass(kw_only=True)
 class ActiveSubspace(Builder):
     smooth: ClassVar[bool] = True
+    goes_first: ClassVar[bool] = True
     gradients: Array | None = None
 
     def suits(self, plan: Plan) -> bool:

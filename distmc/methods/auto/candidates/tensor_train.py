@@ -24,6 +24,7 @@ MOST_LINES = 10  # Through which each axis's panels are chosen.
 PROBE_SHARE = 1 / 40  # Of the run, for a first look at the ranks.
 ROUGH_SHARE = 1 / 12
 MARGIN = 4  # The residuals at random points are about twice those at splices, and half the budget goes on the build.
+EXACT_RANKS, SMOOTH = 1e-5, 1e-4  # Relative errors of the ranks and of the panels that more work is sure to lower.
 USELESS = 0.03  # A relative residual that sampling through a map would beat.
 
 
@@ -54,6 +55,9 @@ class TensorTrainBuilder(Builder):
 
     def first_allowance(self, plan: Plan, worth: float) -> float:
         return min(worth / 3, max(1000 * plan.dim, 8192)) if 9 * plan.dim < worth / 16 else 0
+
+    def least_rate(self, plan: Plan) -> float:
+        return 1.0 if self.residual < EXACT_RANKS else super().least_rate(plan)  # Then only its panels limit it.
 
     def splice(self, plan: Plan, stage: str, left: Array, right: Array, axis: Array, at: Array) -> None:
         self.stage = stage
@@ -130,15 +134,18 @@ class TensorTrainBuilder(Builder):
         # Panels and ranks share the allowance: neither is worth refining far beyond the other.
         floor = max(aim.precision, self.residual)
         # Lines that break at different places show a jump or a kink across the axes, which no train can follow.
-        rough = float(np.linalg.norm(panels.relative_errors())) > aim.useful / MARGIN
-        if rough and self.spent > ROUGH_SHARE * aim.worth:
+        error = float(np.linalg.norm(panels.relative_errors()))
+        stubborn = len(panels.axis) > 2 * plan.dim and error > max(aim.useful / MARGIN, SMOOTH)
+        if stubborn and self.spent > ROUGH_SHARE * aim.worth:
             self.exhausted = True
             return
-        target = max(min(float(np.linalg.norm(panels.relative_errors())), USELESS) / 10, floor)
+        target = max(min(error, USELESS) / 10, floor)
         cost = self.panel_costs(target)
         spare = self.room(plan) - cost[panels.axis].sum()
         finer = panels.refined(plan.problem.domain, floor, cost, ORDER * len(self.lines), spare)
-        if finer is None:
+        if finer is None and error > USELESS and self.spent > ROUGH_SHARE * aim.worth / 2:
+            self.exhausted = True
+        elif finer is None:
             self.ask_cores(plan, panels.in_order(), target)
         else:
             self.ask_panels(plan, finer)
@@ -181,7 +188,7 @@ class TensorTrainBuilder(Builder):
             edges.append(ends)
             cores.append(np.einsum("kq,pqab->pkab", polynomials.analysis(ORDER), block))
         errors = panels.relative_errors()
-        unseen = float(errors[panels.measure()[:, 0] < 1e-3].sum())
+        unseen = float(errors[panels.unseen()].sum())
         with np.errstate(all="ignore"):
             product = TensorTrain.of(panels.warped, edges, cores, exponent, unseen + 1e-14 * plan.dim)
         if unseen < 1e-3 and np.isfinite(product.integral.data).all():  # Otherwise the integral may diverge.
