@@ -29,12 +29,13 @@ def job(entry_point, f, *where, **options):
 
 
 def integral(f=bump, dim=3, **options):
-    return job(distmc.integrate, f, [0] * dim, 1, **options)
+    return job(distmc.integrate, f, [0] * dim, 1, **{"eval_cost": 0} | options)
 
 
 PROVED = {"value_range": (0, 1), "rtol": 0.03, "max_evals": 10**6}
 CASES = {
     **{name: integral(method=name) for name in METHODS},
+    "auto-controls": integral(lambda x: np.exp(-x @ SLOPE), max_evals=600, eval_cost=1e-3),
     "auto-peaks": integral(peaks, dim=5, max_evals=60_000),
     "auto-jump": integral(lambda x: (x**2).sum(axis=1) < 0.6, dim=2, rtol=1e-4, max_evals=10**6),
     "auto-complex-array": integral(waves),
@@ -64,10 +65,11 @@ CASES = {
         bump,
         [stats.norm(), stats.poisson(2), stats.expon()],
         proposal=[stats.norm(0.4), stats.poisson(1), stats.expon()],
+        eval_cost=0,
     ),
     **{
         f"evidence-{name}": job(
-            distmc.evidence, lambda x: -30 * ((x - 0.4) ** 2).sum(axis=1), lambda u: 2 * u, 3, method=name
+            distmc.evidence, lambda x: -30 * ((x - 0.4) ** 2).sum(axis=1), lambda u: 2 * u, 3, method=name, eval_cost=0
         )
         for name in EVIDENCE_METHODS
     },
@@ -76,7 +78,7 @@ CASES = {
     "limits": job(distmc.integrate, bump, 0, [1, lambda x: x[:, 0] - 0.2, 1], method="vegas"),
     "hints": integral(points=[0.4] * 3),
     "sum-exact": job(distmc.discrete_sum, lambda k: bump(k / 70), [70] * 3, max_evals=10**6),
-    "sum-sampled": job(distmc.discrete_sum, lambda k: bump(k / 1e7), [10**7] * 3),
+    "sum-sampled": job(distmc.discrete_sum, lambda k: bump(k / 1e7), [10**7] * 3, eval_cost=0),
 }
 
 

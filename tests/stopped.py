@@ -43,7 +43,7 @@ def job(entry_point, f, *where, exact, **options):
 
 
 def on_square(**options):
-    return job(distmc.integrate, kink, [0, 0], 1, exact=1 / 3, **options)
+    return job(distmc.integrate, kink, [0, 0], 1, exact=1 / 3, eval_cost=0, **options)
 
 
 def evidence(**options):
@@ -55,10 +55,12 @@ def evidence(**options):
 PEAK = (math.sqrt(math.pi / 80) * (special.erf(0.4 * 20**0.5) + special.erf(0.6 * 20**0.5))) ** 3
 NAMED = ("plain", "stratified", "subdivision", "miser", "vegas", "qmc", "cubature", "riemann", "tempering")
 JOBS = {
-    "auto": job(distmc.integrate, peak, [0] * 3, 1, exact=PEAK),
-    "auto-needle": job(distmc.integrate, needle, [0] * 4, 1, exact=(0.005 * math.pi) ** 2, max_evals=50_000),
+    "auto": job(distmc.integrate, peak, [0] * 3, 1, exact=PEAK, eval_cost=0),
+    "auto-needle": job(
+        distmc.integrate, needle, [0] * 4, 1, exact=(0.005 * math.pi) ** 2, max_evals=50_000, eval_cost=0
+    ),
     **{name: on_square(method=name) for name in NAMED},
-    **{f"evidence-{name}": evidence(method=name) for name in ("auto", "nested", "tempering", "tpa")},
+    **{f"evidence-{name}": evidence(method=name, eval_cost=0) for name in ("auto", "nested", "tempering", "tpa")},
     "lattice": on_square(method=distmc.QMC(sequence="lattice")),
     "bernstein": on_square(value_range=(0, 1)),
     "gbas": on_square(method="subdivision", value_range=(0, 1), stop="gbas", rtol=0.03, max_evals=10**6),

@@ -141,7 +141,7 @@ KINDS: dict[str, tuple[type, str]] = {
     # Surrogates under construction
     "cross approximation": (
         TensorTrainBuilder,
-        f"{_FIT} stage anchors matrices pivots residual lines panels train=product",
+        f"{_FIT} stage anchors matrices pivots residual lines panels train=product has_built",
     ),
     "piecewise fit": (
         PiecewiseBuilder,

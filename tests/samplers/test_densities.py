@@ -3,7 +3,8 @@ import pytest
 from scipy import special, stats
 from support import SIGMAS
 
-from distmc.samplers.axis_map import AxisMap
+from distmc.samplers.affine import Affine, Widened
+from distmc.samplers.axis_map import AxisMap, Composed
 from distmc.samplers.base import Blend, Periodic, PointSet, Uniform
 from distmc.samplers.mixture import Gaussians, Mixture
 from distmc.samplers.radial import Radial
@@ -16,10 +17,16 @@ def trained():
     u = special.ndtr(rng.normal(size=(4000, 3)) @ np.array([[0.6, 0.3, 0], [0, 0.5, 0.2], [0, 0, 0.7]]) + 0.3)
     w = np.full(4000, 1 / 4000)
     axes = AxisMap.flat(3).refit(u, w)
+    many = Gaussians.round(rng.normal(size=(9, 3)) / 2, rng.uniform(0.6, 1, 9))
     return {
         "axes": axes,
         "rotated": Rotated(np.array([0.6, 0, -0.8]), AxisMap.flat(1).refit(u[:, :1], w)),
         "mixture": Mixture.of(Gaussians.round(np.array([[0.5, 0, 0], [-1, 0.2, 0]]), np.array([0.5, 0.8]))),
+        "many": Mixture.of(many),
+        "affine": Affine.of(many[[0]]),
+        "widened": Widened(3, 1.5),
+        "copula": Blend((Composed(Mixture.of(many), axes), Uniform(3)), np.array([0.5, 0.5])),
+        "subspace": Rotated(np.array([[0.6, 0, -0.8], [0, 1, 0]]), AxisMap.flat(1).refit(u[:, :1], w)),
         "radial": Blend((Radial.over_cube(3).refit(u, w), Uniform(3)), np.array([0.9, 0.1])),
         "triangular": Triangular.fit(u, w),
         "smooth": Periodic(3, smooth=True),

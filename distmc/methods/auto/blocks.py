@@ -27,7 +27,7 @@ def lengths_within(total: int, begun: list[int]) -> list[int]:
     begun = begun + [0] * (FEWEST_REPLICATES - len(begun))
     n = max(floor_pow2((total - sum(begun[FEWEST_REPLICATES:])) // FEWEST_REPLICATES), floor_pow2(2 * max(begun) - 1))
     lengths, spare = [], total - sum(begun)
-    for length in [*begun, *[0] * (2 * FEWEST_REPLICATES - len(begun))]:
+    for length in [*begun, *[0] * FEWEST_REPLICATES]:
         more = max(min(n - length, spare), 0)
         more -= more % 2 * (length + more < n)  # So that no call has a single point.
         lengths.append(length + more)

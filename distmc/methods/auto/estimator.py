@@ -173,13 +173,15 @@ class Estimator(Stored):
             return self.raw, plain
         return self.corrected, summary._replace(standard_error=error)
 
-    def estimate(self) -> Estimate:
+    def estimate(self, unseen_terms: float = 0) -> Estimate:
+        """With an allowance for so many more terms as large as its largest."""
         blocks, (value, error, dof, deviation, _) = self.best()
         exponent, largest = blocks.moments.exponent, blocks.largest() / self.size
         error = np.maximum(error, 2.0**-50 * deviation)  # Rounding cannot be averaged away.
         # Under a heavy tail the usual sample is too small, and its spread too, by some of its largest terms.
         # Replicates of a step agree exactly, though each may be off by a point.
-        bias = largest * np.maximum(np.clip(4 * blocks.tail.index() - 1, 0, 3), error <= 2.0**-49 * deviation)
+        terms = np.maximum(np.clip(4 * blocks.tail.index() - 1, 0, 3), error <= 2.0**-49 * deviation)
+        bias = largest * (terms + unseen_terms)
         if (surrogate := self.design.surrogate) is not None:
             total = Scaled(value, exponent).plus(surrogate.integral)
             shrink, unseen = factor(exponent, total.exponent), Scaled(surrogate.bias, surrogate.integral.exponent)

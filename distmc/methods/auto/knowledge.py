@@ -8,7 +8,7 @@ import numpy as np
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
 from distmc.methods.auto import settings
-from distmc.methods.auto.candidates.base import Candidate
+from distmc.methods.auto.candidates.base import Builder, Candidate
 from distmc.methods.auto.candidates.table import NO_MAP
 from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.store import Evaluations, Store
@@ -20,6 +20,8 @@ from distmc.stopping.pooling import DISAGREEMENT
 from distmc.stopping.student import HEAVY
 from distmc.stored import Array, Stored
 
+# Where f has a heavy tail, a sampler fitted to few points lacks some of it, and its own tail does not show that yet.
+UNSEEN_TERMS = 2
 ERRORS_A_DEVIATION = 3.0  # About what the stated error is, in units of the forecast standard error.
 
 
@@ -85,7 +87,7 @@ class Knowledge(Stored):
 
     def record(self, plan: Plan, estimator: Estimator) -> Estimate:
         """An estimator's estimate, with an allowance for all that other evaluations hold against it."""
-        estimate, raw = estimator.estimate(), estimator.raw
+        estimate, raw = estimator.estimate(UNSEEN_TERMS * self.heavy), estimator.raw
         largest = Scaled(raw.largest() + np.abs(raw.moments.mean).max(axis=0), raw.moments.exponent)
         rng = plan.stream.generator("check", plan.spent)
         missed, term = self.store.unexplained(estimator.key, estimator.design, estimator.size, largest, rng)
@@ -98,7 +100,8 @@ class Knowledge(Stored):
             exponent=exponent,
             bias=estimate.bias * shrink + missed.at(exponent) + term.at(exponent),
             tail=estimate.tail if self.heavy or estimator.design.surrogate is None else None,
-            fewest=settings.fewest_evals(plan),
+            fewest=settings.fewest_evals(plan)
+            + sum(c.spent for c in self.candidates.values() if isinstance(c, Builder)),
         )
         self.estimators[estimator.name], self.estimates[estimator.name] = estimator, estimate
         if estimator.key in self.store.sources and estimator.design.surrogate is None:

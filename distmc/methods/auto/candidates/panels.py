@@ -12,6 +12,7 @@ from distmc.stored import Array, Ints, Stored
 from distmc.surrogates import polynomials, tensor_train
 from distmc.surrogates.tensor_train import ORDER
 
+NARROW = 0.01
 UNSEEN_WEIGHT = 30  # An error that no sample corrects counts in full, and must be that much smaller.
 WARPED_ENDS = (0.0, 0.3, 0.5, 0.7, 1.0)
 
@@ -62,8 +63,8 @@ class Panels(Stored):
         return tensor_train.measure(self.lower, self.upper, self.warped[self.axis])
 
     def unseen(self) -> Array:
-        """Whether each is too small for random points to check."""
-        return self.measure()[:, 0] < 1e-3
+        """Whether each is too small for random points to check. Its error may lie in a small part of it, too."""
+        return self.measure()[:, 0] < NARROW
 
     def measured(self, values: Scaled) -> "Panels":
         """With the values at the nodes of the new panels."""

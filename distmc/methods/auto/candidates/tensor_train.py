@@ -38,6 +38,7 @@ class TensorTrainBuilder(Builder):
     lines: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     panels: Panels | None = None
     product: TensorTrain | None = None
+    has_built: bool = False  # From then on its measured progress decides whether it goes on.
 
     def suits(self, plan: Plan) -> bool:
         return plan.dim > 1 and plan.outputs <= MOST_OUTPUTS
@@ -136,7 +137,7 @@ class TensorTrainBuilder(Builder):
         # Lines that break at different places show a jump or a kink across the axes, which no train can follow.
         error = float(np.linalg.norm(panels.relative_errors()))
         stubborn = len(panels.axis) > 2 * plan.dim and error > max(aim.useful / MARGIN, SMOOTH)
-        if stubborn and self.spent > ROUGH_SHARE * aim.worth:
+        if stubborn and not self.has_built and self.spent > ROUGH_SHARE * aim.worth:
             self.exhausted = True
             return
         target = max(min(error, USELESS) / 10, floor)
@@ -191,8 +192,9 @@ class TensorTrainBuilder(Builder):
         unseen = float(errors[panels.unseen()].sum())
         with np.errstate(all="ignore"):
             product = TensorTrain.of(panels.warped, edges, cores, exponent, unseen + 1e-14 * plan.dim)
-        if unseen < 1e-3 and np.isfinite(product.integral.data).all():  # Otherwise the integral may diverge.
-            self.product = product
+        may_diverge = errors[panels.measure()[:, 0] < 1e-3].sum() > 1e-3
+        if not may_diverge and np.isfinite(product.integral.data).all():
+            self.product, self.has_built = product, True
         left = np.linalg.norm([left[-1] for _, _, left in self.pivots])
         self.exhausted = bool(max(left, np.linalg.norm(errors)) <= 2 * aim.precision)
 

@@ -1,0 +1,87 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import special
+from support import SIGMAS, assert_holds, assert_rate_at_most, assert_unbiased
+
+import distmc
+from distmc.methods.auto.blocks import lengths_within
+from distmc.methods.auto.store import Evaluations, Store
+from distmc.samplers.affine import Widened
+from distmc.samplers.base import Uniform
+
+MILD = 2 - 2 * math.exp(-0.5)  # The integral of `mild` along one axis.
+
+
+def mild(x):
+    return np.exp(-x.sum(axis=1) / 2)
+
+
+def spend(f, dim, budget, seed=0, **options):
+    return distmc.integrate(f, [0] * dim, 1, **{"rtol": 0, "max_evals": budget, "rng": seed} | options)
+
+
+def test_no_bias_where_every_point_both_trains_and_estimates():
+    runs = [spend(lambda x: np.abs(x[:, 0] - x[:, 1]), 2, 64, seed, eval_cost=0.004) for seed in range(60)]
+    assert sum(r.details["control"] is not None for r in runs) > 30
+    assert_unbiased([r.estimate for r in runs], 1 / 3)
+    assert_rate_at_most(sum(abs(r.estimate - 1 / 3) > r.error for r in runs), 60, 0.05)
+
+
+@pytest.mark.parametrize("budget", [32, 128])
+def test_a_few_dear_points_beat_quasi_random_ones(budget):
+    result = spend(mild, 4, budget)
+    assert_holds(result, MILD**4)
+    assert result.error < spend(mild, 4, budget, eval_cost=0).error / 3 and not result.warnings
+
+
+def test_dearer_points_converge_sooner():
+    runs = [distmc.integrate(mild, [0] * 4, 1, rtol=1e-3, eval_cost=cost, rng=0) for cost in (0, 1e-4, 0.05)]
+    assert runs[0].n_evals > runs[1].n_evals > runs[2].n_evals and runs[2].n_evals < 256
+    for result in runs:
+        assert result.status == "converged"
+        assert_holds(result, MILD**4)
+
+
+@pytest.mark.parametrize("cost", [-1, math.nan, math.inf, "dear"])
+def test_a_cost_that_is_no_duration_is_refused(cost):
+    with pytest.raises(distmc.InputError, match="eval_cost"):
+        spend(mild, 2, 100, eval_cost=cost)
+
+
+def test_a_kink_along_an_oblique_direction_is_turned_onto_an_axis():
+    weights = np.linspace(1, 2, 30) / np.linalg.norm(np.linspace(1, 2, 30))
+
+    def call(x):
+        return np.maximum(special.ndtri(x) @ weights, 0)
+
+    result = spend(call, 30, 2**13, eval_cost=0)
+    assert_holds(result, (2 * math.pi) ** -0.5)
+    assert result.error < spend(call, 30, 2**13, method="qmc").error / 10
+
+
+def test_a_small_step_that_was_met_is_never_dropped():
+    """The step has a volume of 1e-3, and a hundredth of the integral."""
+    misses = 0
+    for seed in range(20):
+        result = spend(lambda x: mild(x) + 3 * (np.abs(x - 0.55) < 0.1256).all(axis=1), 5, 2**14, seed, eval_cost=0)
+        misses += abs(result.estimate - MILD**5 - 3 * 0.2512**5) > result.error
+    assert_rate_at_most(misses, 20, 0.05)
+
+
+def test_the_store_weighs_points_of_several_samplers_as_one_sample(rng):
+    store = Store()
+    for key, sampler in enumerate([Uniform(2), *(Widened(2, 1 + k / 10) for k in range(1, 5))]):
+        u = sampler.draw(rng.random((20_000, 2))).u
+        store.add(key, sampler, Evaluations(u, np.log(mild(u)), None, np.zeros(len(u), bool)), len(u), rng)
+    terms = np.exp(store.log_w)
+    assert len(store) < store.n_drawn and abs(terms.sum() - MILD**2) < SIGMAS * np.linalg.norm(terms)
+
+
+@pytest.mark.parametrize("begun", [[], [64] * 4, [128, 128, 64, 64], [8] * 16])
+@pytest.mark.parametrize("more", [6, 1000, 2**20 - 7])
+def test_replicates_use_the_budget_and_never_shrink(begun, more):
+    lengths = lengths_within(sum(begun) + more, begun)
+    assert 0 <= sum(begun) + more - sum(lengths) <= 1
+    assert all(new >= old for new, old in zip(lengths, begun, strict=False))
