@@ -35,7 +35,7 @@ def integral(f=bump, dim=3, **options):
 PROVED = {"value_range": (0, 1), "rtol": 0.03, "max_evals": 10**6}
 CASES = {
     **{name: integral(method=name) for name in METHODS},
-    "auto-controls": integral(lambda x: np.exp(-x @ SLOPE), max_evals=600, eval_cost=1e-3),
+    "auto-controls": integral(lambda x: np.exp(-x @ SLOPE), max_evals=200, eval_cost=4e-3),
     "auto-peaks": integral(peaks, dim=5, max_evals=60_000),
     "auto-jump": integral(lambda x: (x**2).sum(axis=1) < 0.6, dim=2, rtol=1e-4, max_evals=10**6),
     "auto-complex-array": integral(waves),

@@ -12,7 +12,7 @@ from distmc.samplers.base import Points, Sampler
 from distmc.sequences import quasirandom
 from distmc.sequences.streams import Stream
 from distmc.statistics.moments import Moments, squared, summarise
-from distmc.statistics.scaled import Scaled, factor
+from distmc.statistics.scaled import Scaled
 from distmc.statistics.tail import Tail
 from distmc.statistics.values import Values
 from distmc.statistics.weights import log_sum
@@ -73,8 +73,6 @@ class ReplicateBatch(PointBatch):
     n: int
     blocks: int = 1  # A long job goes on for this many ranges of n,
     done: int = 0  # less the replicates of the first range that were split off.
-    keep: int = 0  # Replicates below this index return all their points; the others, the point with the largest term.
-    log_scale: Array | None = None
 
     @property
     def size(self) -> int:
@@ -100,15 +98,7 @@ class ReplicateBatch(PointBatch):
         return self.design.sampler.draw(self.uniform())
 
     def reduce(self, points: Points, values: Values) -> Any:
-        weighted = self.design.residuals(points, values)
-        if self.first < self.keep:
-            samples = Samples.of(points.u, values, self.log_scale)
-        else:
-            row = np.abs(weighted.data[:, 0]).argmax()
-            samples = Samples(
-                points.u[row : row + 1].copy(), Scaled(weighted.data[row, :1], weighted.exponent[:1]).log()
-            )
-        return *summarise(weighted, np.full(self.count, self.n)), samples
+        return summarise(self.design.residuals(points, values), np.full(self.count, self.n))
 
 
 @dataclass
@@ -131,9 +121,9 @@ class Replicates(Stored):
     def count(self) -> int:
         return len(self.moments.count)
 
-    def extend(self, plan: Plan, n: int, tag: object = None, keep: int = 0, log_scale: Array | None = None) -> None:
+    def extend(self, plan: Plan, n: int) -> None:
         """Ask for `n` points of each replicate: any power of two at first, and then as many as there are."""
-        plan.add(replace(self._batch(0, self.count, self.n, n), tag=tag, keep=keep, log_scale=log_scale))
+        plan.add(self._batch(0, self.count, self.n, n))
         self.n += n
         self.stages += 1
 
@@ -152,18 +142,16 @@ class Replicates(Stored):
             grown.absorb(self.moments)
             self.moments, self.stages = grown, 1
 
-    def complete(
-        self, plan: Plan, n: int = 0, tag: object = None, keep: int = 0, log_scale: Array | None = None
-    ) -> None:
-        """With nothing pending, ask for the points that bring every replicate to `n`, or to the next power of two."""
+    def complete(self, plan: Plan) -> None:
+        """With nothing pending, ask for the points that bring every replicate to the next power of two."""
         counts, first = self.moments.count.tolist(), 0
-        self.n = n or (floor_pow2(2 * max(counts) - 1) if any(counts) else 0)
+        self.n = floor_pow2(2 * max(counts) - 1) if any(counts) else 0
         self.stages = int(min(counts) < self.n)
         for start, equals in itertools.groupby(counts):
             count = len(list(equals))
             while start < self.n:
                 length = start & -start or self.n  # A range must begin at a multiple of its length.
-                plan.add(replace(self._batch(first, count, start, length), tag=tag, keep=keep, log_scale=log_scale))
+                plan.add(self._batch(first, count, start, length))
                 start += length
             first += count
 
@@ -188,19 +176,9 @@ class Replicates(Stored):
         # Replicates of a step agree exactly, though each may be off by a point. Nor can rounding be averaged away.
         error = np.maximum(error, 2.0**-50 * self.deviation())
         # Under a heavy tail the usual sample is too small, and its spread too, by about its largest term.
-        # A surrogate's errors sit in small places, which makes that worse.
-        terms = (
-            np.clip(tail.index() - 0.5, 0, 1) * 2
-            if self.design.surrogate is None
-            else np.clip(6 * tail.index() - 2.5, 0, 6)
-        )
+        terms = np.clip(tail.index() - 0.5, 0, 1) * 2
         error = np.hypot(error, terms * tail.top.at(exponent)[0])
         bias: Array | float = np.where(_tied(means), tail.top.at(exponent)[0], 0.0)
-        if (surrogate := self.design.surrogate) is not None:
-            total = Scaled(value, exponent).plus(surrogate.integral)
-            shrink, unseen = factor(exponent, total.exponent), Scaled(surrogate.bias, surrogate.integral.exponent)
-            value, error, exponent = total.data, error * shrink, total.exponent
-            bias = bias * shrink + unseen.at(exponent) + 1e-13 * np.abs(value)
         if self.last is not None:  # Few replicates often agree by luck, but no doubling gains more than this.
             error = np.maximum(error, Scaled(self.last.standard_error, self.last.exponent).at(exponent) / 3)
         return Estimate(value, error, exponent, self.count - 1, tail=tail, bias=bias)

@@ -68,7 +68,7 @@ class QMCSolver(Solver):
         self.replicates.run_on(plan, first=32, widen=self.widen)
 
     def tell(self, plan: Plan, batch: ReplicateBatch, summary: Any) -> Estimate | None:
-        return self.replicates.tell(batch, *summary[:2])
+        return self.replicates.tell(batch, *summary)
 
     def portable(self, plan: Plan) -> Work:
         return {"replicates": self.replicates}

@@ -11,7 +11,7 @@ from distmc.samplers.base import Blend, Sampler
 from distmc.statistics.weights import dyadic, effective_size, log_sum, normalised
 from distmc.stored import Array
 
-STEPS = 60
+STEPS = 60  # Of the fixed-point iteration, which gains little after a few dozen.
 LEAST_SHARE = 0.06  # A smaller part is not worth its density at every point.
 DEFENSIVE, SEARCHING = 1 / 32, 1 / 8  # The least share of each defensive part; the same, while places may be unseen.
 PRIOR_POINTS = 20  # Equal shares count for as much as so many effective points.

@@ -12,7 +12,7 @@ from distmc.stored import Array, Stored
 
 GROWTH = 2.5  # A cycle may cost this many times all the earlier ones.
 PATIENCE = 0.05  # Of the run: until a builder has spent this, its progress may not have begun.
-LARGEST_CYCLE = 2**21
+LARGEST_CYCLE = 2**21  # Its values are held at once.
 MOST_ANCHORS, SPREAD_ANCHORS = 256, 64
 
 

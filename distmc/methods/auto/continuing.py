@@ -85,7 +85,13 @@ def _from_pilots(plan: Plan, known: Knowledge, purpose: Purpose, work: Work) -> 
     if not (work["fits"] or trials or work["building"]):
         return Exploring(purpose, work["head_start"], pilots.get(NO_MAP))
     running = [estimator for estimator in [*pilots.values(), *trials] if estimator.stages]
-    learning = Learning(purpose, building=Building(work["building"]), running=running, tried=dict.fromkeys(pilots, 0.0))
+    busy = {e.name for e in running} | {name for name, builder in work["surrogates"].items() if builder.waiting}
+    learning = Learning(
+        purpose,
+        building=Building([name for name in work["building"] if name in busy]),
+        running=running,
+        tried=dict.fromkeys(pilots, 0.0),
+    )
     # The fits are worth more than the points that are left of their training, so they must first fill the store.
     size = floor_pow2(min(work["round_size"], plan.remaining // 16))
     if size >= settings.SMALLEST_ROUND and known.peaked:

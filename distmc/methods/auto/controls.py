@@ -26,9 +26,9 @@ REGRESSIONS: dict[str, Callable[[PointSet, Array, Allowance], Regression | None]
     "network": network.fit,
 }
 FOR_LOGARITHMS = "polynomial of normal variables"  # Besides the best plain one. It is exact for a log-normal f.
-MOST_OUTPUTS = 16
+MOST_OUTPUTS = 16  # They share one kernel or one set of terms, which suits each less as they grow.
 USEFUL = 0.9  # Of the error without it. Short of that, the other replicates are not fitted.
-TRIAL_POINTS = 4096
+TRIAL_POINTS = 4096  # Enough to rank the regressions.
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from distmc.stopping.student import is_zero
 UNSETTLED = (
     "the search for the integrand's peaks had not ended, so much of the integral may be missing. Raise max_evals"
 )
-LEAST_WEIGHT = 0.02
-OUTGROWN = 6
+LEAST_WEIGHT = 0.02  # A round that weighs less would lower the error too little to risk its outliers.
+OUTGROWN = 6  # With this many times the work that it was chosen for, more learning would pay.
 SURPRISE = 8  # An error this many times its forecast has met something that the training missed.
 
 

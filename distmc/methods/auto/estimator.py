@@ -29,6 +29,7 @@ class BlockBatch(ReplicateBatch):
     """Its summary has the moments by block, the same after the controls, the weighted values, and points to store."""
 
     width: int  # Of a block.
+    log_scale: Array | None = None
     controls: tuple[Control, ...] = ()  # One for each replicate. Further replicates take the first.
     trains: bool = False  # Whether to return the weighted values, for controls to be fitted to.
     stores: bool = False  # Whether to return all the points, and not just that of the largest term.

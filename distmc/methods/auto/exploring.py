@@ -24,9 +24,9 @@ from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array
 
-FEWEST_HITS = 24
+FEWEST_HITS = 24  # With fewer, a place that holds a tenth of them may have none.
 WIDEST = 1024  # Points with wider tails, once there are hits.
-MOST_BASIN_POINTS = 768
+MOST_BASIN_POINTS = 768  # Their distances take the square of this.
 
 
 @dataclass

@@ -29,10 +29,10 @@ from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
 
 MOST_ROUNDS = 10  # Once settled.
-SMALLEST_WORTHWHILE = 512
-LARGEST_SEARCH = 2**22
+SMALLEST_WORTHWHILE = 512  # With a last stage of only a few times this, learning cannot save much.
+LARGEST_SEARCH = 2**22  # A peak that is not reached by then is a pole.
 UNTRIED = 0.85  # The benefit of the doubt, as a factor on the error, for a design that has had no round.
-UNCHANGED = 0.97
+UNCHANGED = 0.97  # A deviation that falls by less is within the noise of judging it.
 SURVEYED = 30  # Effective points that no fit placed. With fewer, a place with a tenth of the integral may be unseen.
 RESIDUAL_SHARES = np.array([5, 2, 1]) / 8  # Of the best sampler, the axis map and none, for checking a surrogate.
 

@@ -14,8 +14,8 @@ BUILDING_SHARE = 0.75  # Of the budget, for surrogates. The rest must check them
 LARGEST_WORTH = 2**24  # Beyond it learning does not grow with the budget, so that memory does not.
 CLEAR_GAIN = 1.2  # Forecasts are noisy. A design must promise this much to displace points already paid for.
 NARROW, PEAKED = 0.05, 0.3  # Effective shares of uniform points: below the first, look for other peaks.
-SMALLEST_ROUND = 32
-MOST_RESTARTS = 4
+SMALLEST_ROUND = 32  # Eight points a replicate: the fewest that have eighths.
+MOST_RESTARTS = 4  # A pole would prompt them for ever.
 POSTERIOR_SIZE = 2000  # The effective sample size to train on for, if posterior samples are wanted.
 STORE_NUMBERS = 2**22  # The store's points times their width.
 

@@ -16,7 +16,7 @@ from distmc.statistics.scaled import Scaled
 from distmc.statistics.weights import effective_size, log_sum, normalised
 from distmc.stored import Array, Stored
 
-MOST_POINTS = 2**16
+MOST_POINTS = 2**16  # Each new sampler must be evaluated at them all.
 MOST_STORED_OUTPUTS = 256
 MOST_CHECKED = 2**13  # Points at which a sampler is checked.
 MOST_SOURCES = 6  # Each costs a density at every new point. Beyond them the oldest learned sampler's points go.

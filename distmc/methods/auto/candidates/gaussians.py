@@ -11,7 +11,7 @@ from distmc.samplers.affine import Affine
 from distmc.samplers.mixture import Gaussians, Mixture
 from distmc.statistics.weights import effective_size, normalised
 
-MOST_COMPONENTS = 48
+MOST_COMPONENTS = 48  # Each costs time at every point.
 PATIENCE = 3  # Settled rounds to wait for components that have not reached their peaks.
 
 

@@ -12,7 +12,7 @@ from distmc.stored import Array, Ints, Stored
 from distmc.surrogates import polynomials, tensor_train
 from distmc.surrogates.tensor_train import ORDER
 
-NARROW = 0.01
+NARROW = 0.01  # A share of its axis.
 UNSEEN_WEIGHT = 30  # An error that no sample corrects counts in full, and must be that much smaller.
 WARPED_ENDS = (0.0, 0.3, 0.5, 0.7, 1.0)
 

@@ -20,7 +20,7 @@ from distmc.statistics.scaled import Scaled
 from distmc.stored import Array
 
 ALIGNED = 0.97  # The cosine from which a direction is an axis anyway.
-FEWEST_AXES = 4.5
+FEWEST_AXES = 4.5  # A direction that fewer axes hold is already where Sobol' points are even.
 STEP = 1e-3  # Of a forward difference in a normal variable: far above the rounding of single precision.
 FEWEST_DIM, MOST_GRADIENTS, FIRST_GRADIENTS = 8, 48, 2
 

@@ -22,7 +22,7 @@ from distmc.surrogates.tensor_train import ORDER, TensorTrain, skeleton
 MOST_OUTPUTS, MOST_ANCHORS = 16, 64
 MOST_LINES = 10  # Through which each axis's panels are chosen.
 PROBE_SHARE = 1 / 40  # Of the run, for a first look at the ranks.
-ROUGH_SHARE = 1 / 12
+ROUGH_SHARE = 1 / 12  # Of the run, before panels that stay rough are given up.
 MARGIN = 4  # The residuals at random points are about twice those at splices, and half the budget goes on the build.
 EXACT_RANKS, SMOOTH = 1e-5, 1e-4  # Relative errors of the ranks and of the panels that more work is sure to lower.
 USELESS = 0.03  # A relative residual that sampling through a map would beat.
