@@ -90,3 +90,7 @@ class Plan:
 
 def floor_pow2(n: float) -> int:
     return 1 << max(int(n), 1).bit_length() - 1
+
+
+def ceil_pow2(n: int) -> int:
+    return floor_pow2(2 * n - 1)

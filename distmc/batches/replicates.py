@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from distmc.batches.batch import PointBatch
-from distmc.batches.plan import Plan, floor_pow2
+from distmc.batches.plan import Plan, ceil_pow2, floor_pow2
 from distmc.samplers.base import Points, Sampler
 from distmc.sequences import quasirandom
 from distmc.sequences.streams import Stream
@@ -145,7 +145,7 @@ class Replicates(Stored):
     def complete(self, plan: Plan) -> None:
         """With nothing pending, ask for the points that bring every replicate to the next power of two."""
         counts, first = self.moments.count.tolist(), 0
-        self.n = floor_pow2(2 * max(counts) - 1) if any(counts) else 0
+        self.n = ceil_pow2(max(counts)) if any(counts) else 0
         self.stages = int(min(counts) < self.n)
         for start, equals in itertools.groupby(counts):
             count = len(list(equals))

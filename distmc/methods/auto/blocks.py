@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmc.batches.plan import floor_pow2
+from distmc.batches.plan import ceil_pow2, floor_pow2
 from distmc.methods.auto.settings import FEWEST_REPLICATES
 from distmc.statistics.moments import Moments, squared
 from distmc.statistics.scaled import factor
@@ -25,7 +25,7 @@ FASTEST = 1.5  # Owen's rate for a smooth integrand.
 def lengths_within(total: int, begun: list[int]) -> list[int]:
     """How best to spend `total` points on replicates begun at these lengths: a power of two in each but one."""
     begun = begun + [0] * (FEWEST_REPLICATES - len(begun))
-    n = max(floor_pow2((total - sum(begun[FEWEST_REPLICATES:])) // FEWEST_REPLICATES), floor_pow2(2 * max(begun) - 1))
+    n = max(floor_pow2((total - sum(begun[FEWEST_REPLICATES:])) // FEWEST_REPLICATES), ceil_pow2(max(begun)))
     lengths, spare = [], total - sum(begun)
     for length in [*begun, *[0] * FEWEST_REPLICATES]:
         more = max(min(n - length, spare), 0)
@@ -43,7 +43,7 @@ def precisions(lengths: list[int], rate: float) -> Array:
 
     def of_prefix(n: int) -> float:
         """A sum over a union of nets, or over one net less such a union."""
-        net = floor_pow2(2 * n - 1)
+        net = ceil_pow2(n)
         return min(of_sum(n), of_sum(net) + of_sum(net - n))
 
     return np.array([n * n / of_prefix(n) if n else 0.0 for n in lengths])
@@ -73,7 +73,7 @@ class Blocks(Stored):
     def whole(moments: Moments, tail: Tail) -> "Blocks":
         """From the moments of whole replicates."""
         count = len(moments.count)
-        width = floor_pow2(2 * moments.count.max() - 1)
+        width = ceil_pow2(moments.count.max())
         return Blocks(moments.regrouped(np.arange(count) * BINS, count * BINS), tail, width)
 
     @property
@@ -84,7 +84,7 @@ class Blocks(Stored):
         """Take groups of points, each of which begins at a place in a replicate and lies within one bin."""
         groups = max(len(self.moments.count), (int(replicates.max()) + 1) * BINS)
         bins, before = np.arange(len(self.moments.count)), self.width
-        self.width = max(self.width, floor_pow2(2 * math.ceil((starts + moments.count).max() / BINS) - 1))
+        self.width = max(self.width, ceil_pow2(math.ceil((starts + moments.count).max() / BINS)))
         if self.width > before or groups > len(bins):
             self.moments = self.moments.regrouped(bins - bins % BINS + bins % BINS * before // self.width, groups)
         self.moments.absorb(moments.regrouped(replicates * BINS + starts // self.width, groups))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from distmc.batches.nodes import Nodes
-from distmc.batches.plan import Plan, floor_pow2
+from distmc.batches.plan import Plan, ceil_pow2, floor_pow2
 from distmc.batches.replicates import Replicates, Samples
 from distmc.batches.solver import Work
 from distmc.methods.auto import settings
@@ -117,7 +117,7 @@ def _adopt(
         design = replace(design, sampler=LeafSampler.of(design.surrogate.partition, design.sampler))
     estimator = replace(known.start(plan, name, design), stream=replicates.stream, trainable=0, stores=stores)
     estimator.raw, estimator.asked = Blocks.whole(replicates.moments, replicates.tail), counts.tolist()
-    n = n or (floor_pow2(2 * counts.max() - 1) if counts.any() else settings.SMALLEST_ROUND // settings.REPLICATES)
+    n = n or (ceil_pow2(counts.max()) if counts.any() else settings.SMALLEST_ROUND // settings.REPLICATES)
     if counts.min() < n:
         estimator.extend(plan, [n] * len(counts), stores, known.log_scale)
     else:

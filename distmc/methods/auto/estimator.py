@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distmc.batches.plan import Plan, floor_pow2
+from distmc.batches.plan import Plan, ceil_pow2, floor_pow2
 from distmc.batches.replicates import Design, ReplicateBatch, Samples
 from distmc.methods.auto import controls, settings
 from distmc.methods.auto.blocks import BINS, Blocks, Summary
@@ -101,7 +101,7 @@ class Estimator(Stored):
         """Ask for a stage that brings the replicates to these lengths."""
         before = self.asked + [0] * (len(lengths) - len(self.asked))
         self.asked = [max(pair) for pair in zip(before, lengths + [0] * len(before), strict=False)]
-        width, first = max(floor_pow2(2 * max(self.asked) - 1) // BINS, 1), 0
+        width, first = max(ceil_pow2(max(self.asked)) // BINS, 1), 0
         for (start, stop), equals in groupby(zip(before, self.asked, strict=True)):
             count = len(list(equals))
             while start < stop:
@@ -157,7 +157,7 @@ class Estimator(Stored):
 
     def _uniform(self, replicate: int, n: int) -> Array:
         which, inputs = range(replicate, replicate + 1), self.design.sampler.inputs
-        return quasirandom.draw(self.design.sequence, self.stream, which, inputs, 0, floor_pow2(2 * n - 1))[:n]
+        return quasirandom.draw(self.design.sequence, self.stream, which, inputs, 0, ceil_pow2(n))[:n]
 
     def best(self) -> tuple[Blocks, Summary]:
         """The values with or without their controls, whichever have the smaller error."""

@@ -130,8 +130,8 @@ class Knowledge(Stored):
         points, reference, log_w = self.store.points, self.reference, self.store.log_w
         if points is None or points.values is None or len(reference.value) > 1 or not scale(reference).any():
             return 1.0
-        signs = np.sign(points.values.data[:, 0])
-        signed = float(np.abs(signs @ normalised(log_w)) / max(np.abs(signs) @ normalised(log_w), 1e-300))
+        signs, w = np.sign(points.values.data[:, 0]), normalised(log_w)
+        signed = float(np.abs(signs @ w) / max(np.abs(signs) @ w, 1e-300))
         if signed > 0.5:  # Otherwise the store's own sum is mostly noise.
             return max(signed**-2, 1.0)
         log_ratio = float(log_sum(log_w) - Scaled(scale(reference), reference.exponent).log()[0])
