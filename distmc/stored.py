@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Ints = NDArray[np.int64]
+CACHE_NUMBERS = 2**16  # Points are taken in chunks whose working arrays stay in cache.
 
 
 class Stored:

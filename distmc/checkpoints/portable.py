@@ -148,7 +148,7 @@ KINDS: dict[str, tuple[type, str]] = {
         f"{_FIT} order partition boxes coefficients roughness singular exponent new_boxes=asked n_steps before "
         "design=fitted",
     ),
-    "active subspace": (ActiveSubspace, f"{_FIT} gradients map=fitted"),
+    "active subspace": (ActiveSubspace, f"{_FIT} gradients across map=fitted"),
     "aim": (Aim, "precision anchors sampler useful worth"),
     "stencils": (Stencils, "surrogate=tag u moved"),
     "panels": (Panels, "warped axis lower upper sizes"),

@@ -7,6 +7,7 @@ from scipy import special
 
 from distmc.samplers.base import Points, PointSet, Sampler, normal
 from distmc.samplers.mixture import Gaussians
+from distmc.statistics.weights import log_product
 from distmc.stored import Array
 
 TAILS = 0.3  # The square of the bend, times √d. That costs about 6% in variance if f is Gaussian, whatever d is.
@@ -38,10 +39,11 @@ class Affine(Sampler):
 
     def log_density(self, cloud: PointSet) -> Array:
         bent = self.bend * np.linalg.inv(self.frame) @ (cloud.z - self.mean[:, None])
-        return self._log_density(cloud.z, np.arcsinh(bent) / self.bend, bent)
+        return self._log_density(cloud.z, np.log(np.abs(bent) + np.sqrt(1 + bent * bent)) / self.bend, bent)
 
     def _log_density(self, z: Array, s: Array, bent: Array) -> Array:
-        return (z * z - s * s - np.log1p(bent * bent)).sum(axis=0) / 2 - np.linalg.slogdet(self.frame)[1]
+        squares = np.einsum("ij,ij->j", z, z) - np.einsum("ij,ij->j", s, s)
+        return (squares - log_product(1 + bent * bent)) / 2 - np.linalg.slogdet(self.frame)[1]
 
 
 @dataclass(frozen=True)

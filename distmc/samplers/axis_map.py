@@ -8,17 +8,32 @@ import numpy as np
 
 from distmc.errors import InputError
 from distmc.samplers.base import Points, PointSet, Sampler
-from distmc.statistics.weights import effective_size
+from distmc.statistics.weights import effective_size, log_product
 from distmc.stored import Array, Ints
 
-BINS = 64
+BINS, CELLS = 64, 1024
 LEVELS = np.sin(np.linspace(0, np.pi / 2, BINS + 1)) ** 2  # The quantiles of the knots, dense towards the ends.
 
 
 def _search(table: Array, x: Array) -> Ints:
     """For x of shape (d, n), the bin in each row of the table, as an index into the flattened table."""
-    flat = table.ravel()
-    index = np.repeat(np.arange(0, flat.size, BINS + 1)[:, None], x.shape[1], axis=1)
+    flat, first = table.ravel(), np.arange(0, table.size, BINS + 1)[:, None]
+    if x.shape[1] < CELLS:
+        return _bisect(flat, np.repeat(first, x.shape[1], axis=1), x)
+    # Most cells of an even grid hold one entry at most, so their points need only one comparison.
+    offsets = np.arange(len(table))[:, None] * (CELLS + 2)
+    cells = (table[:, 1:-1] * CELLS).astype(np.intp) + offsets + 1
+    counts = np.bincount(cells.ravel(), minlength=len(table) * (CELLS + 2)).reshape(len(table), -1)
+    guide = np.where(np.roll(counts, -1, axis=1) > 1, -1, np.cumsum(counts, axis=1) + first)
+    index = guide.take((x * CELLS).astype(np.intp) + offsets, mode="clip")
+    crowded = np.nonzero(index < 0)
+    ends = np.where(np.arange(flat.size) % (BINS + 1) < BINS - 1, np.roll(flat, -1), np.inf)
+    index += ends.take(index) <= x
+    index[crowded] = _bisect(flat, first[crowded[0], 0], x[crowded])
+    return index
+
+
+def _bisect(flat: Array, index: Ints, x: Array) -> Ints:
     step = BINS
     while step := step // 2:
         index += (flat[step:].take(index) <= x) * step
@@ -88,7 +103,7 @@ class AxisMap(Sampler):
 
     def draw(self, v: Array) -> Points:
         u, height = self.quantile(v.T)
-        return Points(u.T, -np.log(height).sum(axis=0))
+        return Points(u.T, -log_product(height))
 
     def level(self, x: Array) -> tuple[Array, Array]:
         """The inverse of `quantile`."""
@@ -98,7 +113,10 @@ class AxisMap(Sampler):
         return self.cdf.take(index) + step * (left + height) / 2, height
 
     def log_density(self, cloud: PointSet) -> Array:
-        return np.log(self.level(cloud.u.T)[1]).sum(axis=0)
+        x = cloud.u.T
+        index = _search(self.knots, x)
+        heights = self.density.take(index) + self._slope().take(index) * (x - self.knots.take(index))
+        return log_product(np.maximum(heights, 1e-100, out=heights))
 
     def refit(self, u: Array, w: Array, power: float = 1.0) -> "AxisMap":
         """Move towards the marginals of points weighted by w, which sums to 1. Changes within the noise are dropped."""
@@ -147,4 +165,4 @@ class Composed(Sampler):
 
     def log_density(self, cloud: PointSet) -> Array:
         levels, heights = self.outer.level(cloud.u.T)
-        return self.inner.log_density(PointSet(levels.T)) + np.log(heights).sum(axis=0)
+        return self.inner.log_density(PointSet(levels.T)) + log_product(heights)

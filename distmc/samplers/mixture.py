@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from distmc.samplers.base import Points, PointSet, Sampler, normal, pick
-from distmc.stored import Array, Stored
+from distmc.stored import CACHE_NUMBERS, Array, Stored
 
 WIDE_SHARE, UNIFORM_SHARE = 1 / 16, 1 / 32
+LOG_SMALLEST = -85  # Of a term in single precision: exp is slow where it underflows.
 NARROWEST_EXPANDED = 1e-4  # Below this spread an expanded square would cancel too many digits.
-CACHED_NUMBERS = 2**16
 
 
 @dataclass(frozen=True)
@@ -53,13 +53,13 @@ class Gaussians(Stored):
 
     def distances_in_parts(self, z: Array) -> Iterator[Array]:
         """The same for a few points at a time, so that they stay in cache."""
-        expands = len(self) > max(len(z), 3) and self.spread.min() > NARROWEST_EXPANDED
+        expands = len(self) > max(len(z) / 2, 2) and self.spread.min() > NARROWEST_EXPANDED
         quadratics, step = (
             self._quadratics() if expands else None,
-            max(CACHED_NUMBERS // len(self), 1024 if expands else 4096),
+            max(CACHE_NUMBERS // len(self), 1024 if expands else 4096),
         )
         for part in (z[:, k : k + step] for k in range(0, max(z.shape[1], 1), step)):
-            yield self._whitened_squares(part) if quadratics is None else quadratics @ _monomials(part)
+            yield self._whitened_squares(part) if quadratics is None else quadratics @ monomials(part)
 
     def _whitened_squares(self, z: Array) -> Array:
         squares = np.empty((len(self), z.shape[1]))
@@ -124,30 +124,42 @@ class Mixture(Sampler):
         g = self.gaussians
         heights = np.log(self.probability[:-1]).reshape(2, -1) - g.log_volume
         heights[1] -= len(z) * np.log(self.widen)
-        below = (heights - heights.max()).astype(np.float32)[..., None]
-        logs = np.concatenate([self._log_sum(part, below) for part in g.distances_in_parts(z)]) + heights.max()
-        logs = np.where(_in_corner(z), -np.inf, logs + 0.5 * np.einsum("ij,ij->j", z, z))
+        logs, half_squares = np.empty(z.shape[1]), 0.5 * np.einsum("ij,ij->j", z, z)
+        below, start = (heights - heights.max()).astype(np.float32)[..., None], 0
+        for squares in g.distances_in_parts(z):
+            rows = slice(start, start := start + squares.shape[1])
+            logs[rows] = self._log_sum(squares, below, heights.max() + half_squares[rows].max(initial=0))
+        logs = np.where(_in_corner(z), -np.inf, logs + heights.max() + half_squares)
         return np.logaddexp(logs, np.log(self.probability[-1]))
 
-    def _log_sum(self, squares: Array, heights: Array) -> Array:
-        """Of the components. Single precision is several times as fast, and far finer than any mixture fits."""
+    def _log_sum(self, squares: Array, heights: Array, log_unit: float) -> Array:
+        """Of the components. Single precision is several times as fast, and far finer than any mixture fits.
+
+        A term of 1 is at most exp(`log_unit`) times the uniform density.
+        """
         terms = np.empty((2, *squares.shape), np.float32)
-        terms[0] = squares
-        np.multiply(terms[0], np.float32(-0.5 / self.widen**2), out=terms[1])
-        terms[0] *= -0.5
+        np.multiply(squares, -0.5, out=terms[0], casting="same_kind")
+        np.multiply(terms[0], np.float32(self.widen**-2), out=terms[1])
         terms += heights
-        top = terms.max(axis=(0, 1))
-        terms -= top
-        np.exp(terms.clip(-60, 0, out=terms), out=terms)  # Clipped, since exp is slow where it underflows.
-        return np.log(terms.sum(axis=(0, 1)).astype(float)) + top
+        terms, top = terms.reshape(2 * len(squares), -1), 0
+        if log_unit > -LOG_SMALLEST - 25:  # Otherwise what is raised below is nothing beside the uniform part.
+            terms -= (top := terms.max(axis=0))
+        np.exp(np.maximum(terms, LOG_SMALLEST, out=terms), out=terms)
+        return np.log(np.ones(len(terms), np.float32) @ terms, dtype=float) + top
 
 
-def _monomials(z: Array) -> Array:
+def monomials(z: Array) -> Array:
     """The products of pairs among z's rows and 1, in the order of an upper triangle."""
-    z = np.vstack([z, np.ones(z.shape[1])])
-    return np.concatenate([z[k] * z[k:] for k in range(len(z))])
+    terms, start = np.empty(((len(z) + 1) * (len(z) + 2) // 2, z.shape[1]), z.dtype), 0
+    for k, row in enumerate(z):
+        np.multiply(row, z[k:], out=terms[start : (start := start + len(z) - k + 1) - 1])
+        terms[start - 1] = row
+    terms[-1] = 1
+    return terms
 
 
 def _in_corner(z: Array) -> Array:
     """Within 2e-8 of a corner, where an expression such as 1 - cos(x) rounds to 0. Only the uniform part goes there."""
-    return (np.abs(z).min(axis=0) > 5.5) & (len(z) > 1)
+    corner = (np.abs(z[0]) > 5.5) & (len(z) > 1)
+    corner[corner] = np.abs(z[:, corner]).min(axis=0) > 5.5
+    return corner

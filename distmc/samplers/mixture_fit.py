@@ -100,12 +100,18 @@ def merge_twins(g: Gaussians) -> Gaussians:
 
 
 def clustered(z: Array, log_w: Array, count: int, rng: np.random.Generator) -> Gaussians:
-    """A fresh fit from k-means++, which separates peaks that splitting one at a time leaves joined."""
+    return refit(clusters(z, log_w, count, rng), z, log_w, steps=2)[0]
+
+
+def clusters(z: Array, log_w: Array, count: int, rng: np.random.Generator) -> Gaussians:
+    """Round components from k-means++, which separates peaks that splitting one at a time leaves joined."""
     points = z[:, resample(normalised(log_w), min(len(log_w), 1500), rng)].T
-    centres, gaps = points[:1], ((points - points[0]) ** 2).sum(axis=1)
+    middle = points.mean(axis=0)
+    points = points - middle
+    centres, gaps, norms = points[:1], ((points - points[0]) ** 2).sum(axis=1), (points**2).sum(axis=1)
     while len(centres) < count and gaps.any():
         trials = points[resample(gaps, 3, rng)]
-        after = np.minimum(gaps, ((points - trials[:, None]) ** 2).sum(axis=2))
+        after = np.clip(norms - 2 * trials @ points.T + (trials**2).sum(axis=1)[:, None], 0, gaps)
         best = after.sum(axis=1).argmin()
         centres, gaps = np.vstack([centres, trials[best]]), after[best]
     for _ in range(3):
@@ -114,7 +120,7 @@ def clustered(z: Array, log_w: Array, count: int, rng: np.random.Generator) -> G
         centres = own.T @ points / own.sum(axis=0)[:, None]
     squares = ((points - own @ centres) ** 2).mean(axis=1)
     spread = np.sqrt((squares @ own + np.median(squares) + 1e-20) / (own.sum(axis=0) + 1))
-    return refit(replace(Gaussians.round(centres, spread), share=own.mean(axis=0)), z, log_w, steps=2)[0]
+    return replace(Gaussians.round(middle + centres, spread), share=own.mean(axis=0))
 
 
 def log_density(g: Gaussians, z: Array) -> Array:

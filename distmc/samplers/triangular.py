@@ -59,7 +59,8 @@ class Triangular(Sampler):
         return trend, start, _cdf((high - trend) / self.scales[j]) - start
 
     def _log_height(self, j: int, t: Array, mass: Array) -> Array:
-        return -np.log((2 + t * t) ** 1.5 * mass * self.scales[j] * self.unit[j])
+        square = 2 + t * t
+        return -np.log(square * np.sqrt(square) * mass * self.scales[j] * self.unit[j])
 
     def draw(self, v: Array) -> Points:
         levels, heights = self.shapes.quantile(v.T)

@@ -17,6 +17,14 @@ def log_sum(logs: Array) -> Array:
         return np.log(np.exp(logs - top).sum(axis=0)) + top
 
 
+def log_product(factors: Array) -> Array:
+    """Over the first axis. One logarithm is enough, unless the product leaves the range of floats."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        product = factors.prod(axis=0)
+    safe = product.min(initial=1) > 1e-150 and product.max(initial=1) < 1e150
+    return np.log(product) if safe else np.log(factors).sum(axis=0)
+
+
 def effective_size(w: Array) -> float:
     return float(w.sum() ** 2 / max(w @ w, 1e-300))
 

@@ -47,8 +47,10 @@ def roughness(coefficients: Array, order: int, dim: int) -> Array:
         return slopes * steep / np.maximum(steep + 0.3 * np.abs(coefficients[:, :1]), 1e-300)
     tops = []
     for axis in range(dim):
-        by_degree = squares.reshape(boxes, order**axis, order, -1, outputs)[:, :, -2:].sum(axis=(1, 3))
-        tops.append(by_degree[:, 1] + 0.05 * by_degree[:, 0])  # Symmetry may zero one degree, but not two.
+        by_degree = squares.reshape(boxes, order**axis, order, -1, outputs)[:, :, -3:].sum(axis=(1, 3))
+        top = by_degree[:, 2] + 0.05 * by_degree[:, 1] * (order > 3)  # Symmetry may zero one degree, but not two.
+        # The error is the next degree's part. Where they fall fast it is far smaller; across a jump it is not.
+        tops.append(top * top / np.maximum(top + 0.3 * by_degree[:, 1 if order == 3 else 0], 1e-300))
     return np.sqrt(np.stack(tops, axis=1))
 
 

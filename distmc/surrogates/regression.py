@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distmc.samplers.base import PointSet
-from distmc.stored import Array, Stored
-
-CACHE_NUMBERS = 2**16  # Points are taken in chunks whose features stay in cache.
+from distmc.stored import CACHE_NUMBERS, Array, Stored
 
 
 class Allowance(NamedTuple):

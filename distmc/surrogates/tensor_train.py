@@ -28,8 +28,11 @@ def measure(lower: Array, upper: Array, warped: Array) -> Array:
     return (upper - lower)[:, None] * np.where(warped[:, None], curved, np.eye(ORDER)[0])
 
 
-def skeleton(matrix: Array, most: int) -> tuple[Ints, Ints, Array]:
-    """Rows and columns by elimination with full pivoting, and how well each step predicts the entries outside them."""
+def skeleton(matrix: Array, most: int, spare: tuple[int, int] = (0, 0)) -> tuple[Ints, Ints, Array]:
+    """Rows and columns by elimination with full pivoting, and how well each step predicts the entries outside them.
+
+    The last `spare` rows and columns are never pivots. Where f is a maximum, each pivot explains only its neighbours.
+    """
     rest = matrix.copy()
     for axis in (0, 1):  # Partly balanced: a low peak should count, but large pivots amplify errors least.
         rest /= np.maximum(np.abs(rest).max(axis=axis, keepdims=True), 1e-200) ** 0.25
@@ -37,8 +40,9 @@ def skeleton(matrix: Array, most: int) -> tuple[Ints, Ints, Array]:
     rows: list[int] = []
     outside, whole = sizes.copy(), np.linalg.norm(sizes)
     while len(rows) < most:
-        row, column = divmod(int(sizes.argmax()), rest.shape[1])
-        if not sizes[row, column]:
+        eligible = sizes[: len(rest) - spare[0], : rest.shape[1] - spare[1]]
+        row, column = divmod(int(eligible.argmax()), eligible.shape[1])
+        if sizes[row, column] <= 1e-16 * whole:
             break
         rest -= np.outer(rest[:, column], rest[row] / rest[row, column])
         sizes = np.abs(rest)

@@ -111,14 +111,17 @@ def test_a_last_look_for_a_pole_is_not_skipped(version, path, monkeypatch):
     def interrupt(batch, problem):
         raise KeyboardInterrupt
 
-    rtol = 0.2 if version == 1 else 0.5  # One that the estimate meets.
+    def faint(**options):  # Its estimate meets the tolerance at once.
+        return distmc.integrate(lambda x: 1 + 0.05 / x[:, 0], [0, 0], [1, 1], rtol=0.9, rng=0, **options)
+
+    run = CASES["divergent"] if version == 1 else faint
     if version == 1:
         shutil.copy(ROOT / "tests" / "data" / "last-look.v1.ckpt", path)
     else:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(PoleCheck, "run", interrupt)
-            CASES["divergent"](checkpoint=path, rtol=rtol)
-    result = CASES["divergent"](checkpoint=path, rtol=rtol)
+            run(checkpoint=path, max_evals=40_000)
+    result = run(checkpoint=path, max_evals=40_000)
     assert result.status != "converged" and any("rises as 1/x" in text for text in result.warnings)
 
 

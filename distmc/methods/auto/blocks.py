@@ -6,6 +6,7 @@ k^(-2 rate). Three or four replicates say little of V(n), but their halves and q
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +25,11 @@ FASTEST = 1.5  # Owen's rate for a smooth integrand.
 
 def lengths_within(total: int, begun: list[int]) -> list[int]:
     """How best to spend `total` points on replicates begun at these lengths: a power of two in each but one."""
-    begun = begun + [0] * (FEWEST_REPLICATES - len(begun))
-    n = max(floor_pow2((total - sum(begun[FEWEST_REPLICATES:])) // FEWEST_REPLICATES), ceil_pow2(max(begun)))
+    count = math.ceil(FEWEST_REPLICATES)
+    begun = begun + [0] * (count - len(begun))
+    n = max(floor_pow2((total - sum(begun[count:])) / FEWEST_REPLICATES), ceil_pow2(max(begun)))
     lengths, spare = [], total - sum(begun)
-    for length in [*begun, *[0] * FEWEST_REPLICATES]:
+    for length in [*begun, *[0] * count]:
         more = max(min(n - length, spare), 0)
         more -= more % 2 * (length + more < n)  # So that no call has a single point.
         lengths.append(length + more)
@@ -89,7 +91,9 @@ class Blocks(Stored):
             self.moments = self.moments.regrouped(bins - bins % BINS + bins % BINS * before // self.width, groups)
         self.moments.absorb(moments.regrouped(replicates * BINS + starts // self.width, groups))
         self.tail = self.tail.merge(tail)
+        vars(self).pop("summary", None)
 
+    @cached_property
     def summary(self) -> Summary:
         lengths, moments = self.lengths, self.moments
         bins, n = np.arange(len(moments.count)), floor_pow2(max(lengths))

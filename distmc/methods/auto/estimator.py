@@ -161,10 +161,10 @@ class Estimator(Stored):
 
     def best(self) -> tuple[Blocks, Summary]:
         """The values with or without their controls, whichever have the smaller error."""
-        plain = self.raw.summary()
+        plain = self.raw.summary
         if self.corrected is None or self.corrected.tail.count < self.size:
             return self.raw, plain
-        summary = self.corrected.summary()
+        summary = self.corrected.summary
         # Replicates that trained each other's controls are correlated, by an amount that their spread cannot show.
         error = summary.standard_error * np.sqrt(1 + 0.5 * self.n_fitted / self.size)
         of_means = [c.regression.mean_error * c.scale.at(self.corrected.moments.exponent) for c in self.controls]

@@ -120,7 +120,7 @@ class Exploring(Stage):
         if plan.pending or estimator is self.wide:
             return None
         if plan.outputs > 1 and known.log_scale is None:
-            summary = self.uniform.raw.summary()
+            summary = self.uniform.raw.summary
             known.set_scales(Scaled(np.abs(summary.value) + summary.deviation, self.uniform.raw.moments.exponent))
         if not self.purpose.proof:
             self.uniform.update_controls(plan, settings.thinking(plan) * self.uniform.size)

@@ -1,19 +1,27 @@
 """What error a design would reach with more points."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distmc.batches.plan import Plan
 from distmc.methods.auto import settings
-from distmc.methods.auto.blocks import lengths_within, precisions
+from distmc.methods.auto.blocks import Blocks, lengths_within, precisions
+from distmc.methods.auto.candidates.table import FACES, NO_MAP
+from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.knowledge import Knowledge, scale
 from distmc.statistics.scaled import factor
 from distmc.stored import Array, Stored
 
-RATE_NOISE = 3.0  # The square of the noise of ln of a spread (0.2), over that of the spread of true rates (0.12).
-CONTROL_RATE = 0.15  # How much faster the error falls under a control, which improves with the points too.
+SPREAD_NOISE = 0.2  # Of the logarithm of the spread of a few blocks.
+# How far true rates lie apart on one integrand: those of smooth maps, and those of mixtures.
+RATE_SPREAD = {True: 0.1, False: 0.025}
+SMOOTHNESS_SPREAD, MOST_SMOOTHNESS = 0.6, 1.5  # Between integrands, of their rates above 1/2 over the usual ones.
+TELLING_ROUND = 1024
+CONTROL_RATE = 0.15  # How much faster the error falls under a control at least, as it improves with the points too.
+CONTROL_PROGRESS = 0.75  # The share of its rate of progress so far that a control keeps up.
+FIRST_POINTS, POINTS_IN_A_SECOND = 8, 2500  # Where that progress began, and where the time to fit ends it.
 
 
 @dataclass(frozen=True)
@@ -41,14 +49,67 @@ class Forecast(Stored):
         )
 
 
+def _measured_rate(blocks: Blocks, rate: float) -> tuple[float, float]:
+    """How far a rate lies above 1/2, and the variance of that."""
+    return rate - 0.5, SPREAD_NOISE**2 / max(math.log(max(blocks.lengths) / 4 + 1e-9) ** 2, 1e-9)
+
+
+def _rate(blocks: Blocks, output: int, usual: float, smooth: bool) -> float:
+    """The rate that its blocks show, drawn towards the usual one."""
+    measured, noise = _measured_rate(blocks, float(blocks.summary.rate[output]))
+    spread = RATE_SPREAD[smooth] ** 2
+    return max(((0.5 + measured) * spread + usual * noise) / (spread + noise), 0.5)
+
+
+def _usual_rate(plan: Plan, known: Knowledge, name: str) -> float:
+    """What a design's rate should be, by those that the other maps have reached on this integrand."""
+
+    def excess(design: str) -> float:
+        return 0.06 + 0.4 / plan.dim if known.is_smooth(design) else 0.4 / (plan.dim + 1)
+
+    total = weight = SMOOTHNESS_SPREAD**-2
+    for other, estimator in known.estimators.items():
+        mapped = other not in (name, FACES, NO_MAP) and estimator.design.surrogate is None
+        if name != NO_MAP and (mapped or (other == NO_MAP and not known.peaked)):
+            rate, noise = _measured_rate(estimator.raw, float(estimator.raw.summary.rate.min()))
+            precision = excess(other) ** 2 / (noise + RATE_SPREAD[known.is_smooth(other)] ** 2)
+            total, weight = total + precision * rate / excess(other), weight + precision
+    return 0.5 + excess(name) * min(max(total / weight, 0), MOST_SMOOTHNESS)
+
+
+def _control_rate(plan: Plan, estimator: Estimator, gain: float) -> float:
+    """The more a control has gained from few points, the more it will from the rest."""
+    n = max(estimator.n_fitted, 2 * FIRST_POINTS)
+    seconds = settings.thinking(plan) * plan.max_evals
+    last = min(plan.max_evals, POINTS_IN_A_SECOND * seconds**0.5, settings.REPLICATES * estimator.trainable)
+    progress = CONTROL_PROGRESS * math.log(max(gain, 1)) / math.log(n / FIRST_POINTS)
+    return max(min(progress, 2) * math.log(max(last / n, 1)) / math.log(max(plan.max_evals / n, 2)), CONTROL_RATE)
+
+
 def forecast(plan: Plan, known: Knowledge, name: str, deviation: float | None) -> Forecast:
-    """For the worst output. `deviation` is the relative one of the design's weighted values, if the store knows it.
+    """For the worst output. `deviation` is the relative one of the design's weighted values, if the store knows it."""
+    own, gain = _own(plan, known, name, deviation), name in known.candidates and known.candidates[name].extra_rate()
+    if not gain or NO_MAP not in known.estimators:
+        return own
+    # A rotation keeps all that "no map" has, its control too, unless a long round has shown otherwise.
+    plain, estimator = _own(plan, known, NO_MAP, None), known.estimators.get(name)
+    if deviation is not None:  # A map of the first direction adds little, since the rate has counted that already.
+        ratio = _own(plan, known, NO_MAP, deviation).deviation / max(plain.deviation, 1e-300)
+        plain = replace(plain, deviation=plain.deviation * ratio**0.25)
+    turned = replace(plain, rate=plain.rate + gain)
+    if estimator and estimator.size >= TELLING_ROUND:
+        shown = estimator.raw.summary.rate.min() - known.estimators[NO_MAP].raw.summary.rate.min()
+        turned = replace(plain, rate=plain.rate + min(gain, float(shown)))
+    return min(own, turned, key=lambda each: each.error(plan.max_evals))
+
+
+def _own(plan: Plan, known: Knowledge, name: str, deviation: float | None) -> Forecast:
+    """From the design's own points and the store.
 
     The store sees large values that a design's own few points miss. Only those points tell what Sobol' points and
     a control gain, and where they are few, that is drawn towards what is usual.
     """
-    smooth = known.is_smooth(name)
-    usual = 0.5 + (0.06 + 0.4 / plan.dim if smooth else 0.4 / (plan.dim + 1))
+    usual = _usual_rate(plan, known, name)
     if name not in known.estimators:
         return Forecast(deviation or 0.0, usual)
     estimator, reference = known.estimators[name], known.reference
@@ -59,19 +120,20 @@ def forecast(plan: Plan, known: Knowledge, name: str, deviation: float | None) -
         return data * factor(exponent, reference.exponent).clip(max=1e100) / unit
 
     owns, n = relative(summary.deviation, blocks.moments.exponent), max(blocks.lengths)
-    worst, lever = int((owns * n**-summary.rate).argmax()), math.log(max(n / 4, 1)) ** 2
-    rate = (lever * float(summary.rate[worst]) + RATE_NOISE * usual) / (lever + RATE_NOISE)
-    own, rate = float(owns[worst]), max(rate, 0.5)
-    if blocks is not estimator.raw:
-        own, rate = own * n**CONTROL_RATE, rate + CONTROL_RATE
+    worst, raw = int((owns * n**-summary.rate).argmax()), estimator.raw
+    raws = relative(raw.summary.deviation, raw.moments.exponent)
+    smooth = known.is_smooth(name) or estimator.design.surrogate is not None
+    own, rate = float(owns[worst]), _rate(blocks, worst, usual, smooth)
+    if blocks is not raw:
+        faster = _control_rate(plan, estimator, float(raws[worst]) / max(own, 1e-300))
+        own, rate = own * n**faster, rate + faster
     if (surrogate := estimator.design.surrogate) is not None:
         floor = float(relative(surrogate.bias, surrogate.integral.exponent).max())
         estimate = known.estimates[name]
         unseen = max(float(relative(estimate.bias, estimate.exponent).max()) - floor, 0) * estimator.size**0.5
         return Forecast(own, rate, floor / 2, unseen / 2)
-    raw = float(relative(estimator.raw.summary().deviation, estimator.raw.moments.exponent).max())
-    if deviation is None or not raw:
+    if deviation is None or not (seen := float(raws.max())):
         return Forecast(own if deviation is None else deviation, rate)
-    if plan.outputs > 1:  # The store knows only the sum of the outputs' sizes.
-        return Forecast(own, rate, 0.0, math.sqrt(max(deviation**2 - 2 * raw**2, 0)))
-    return Forecast(own * min(deviation / raw, 2**0.5), rate, 0.0, math.sqrt(max(deviation**2 - 2 * raw**2, 0)))
+    # With several outputs the store knows only the sum of their sizes.
+    own *= min(deviation / seen, 2**0.5) if plan.outputs == 1 else 1
+    return Forecast(own, rate, 0.0, math.sqrt(max(deviation**2 - 2 * seen**2, 0)))

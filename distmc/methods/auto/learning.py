@@ -32,7 +32,7 @@ MOST_ROUNDS = 10  # Once settled.
 SMALLEST_WORTHWHILE = 512  # With a last stage of only a few times this, learning cannot save much.
 LARGEST_SEARCH = 2**22  # A peak that is not reached by then is a pole.
 UNTRIED = 0.85  # The benefit of the doubt, as a factor on the error, for a design that has had no round.
-UNCHANGED = 0.97  # A deviation that falls by less is within the noise of judging it.
+UNCHANGED = 0.98  # A deviation that falls by less, and by the noise of judging it, is not worth new replicates.
 SURVEYED = 30  # Effective points that no fit placed. With fewer, a place with a tenth of the integral may be unseen.
 RESIDUAL_SHARES = np.array([5, 2, 1]) / 8  # Of the best sampler, the axis map and none, for checking a surrogate.
 
@@ -94,6 +94,8 @@ class Learning(Stage):
             * (caution if name in deviations and name not in (BLEND, NO_MAP) else 1)
             for name, each in forecasts.items()
         }
+        if BLEND in errors and need < plan.remaining:
+            errors[BLEND] *= (1 + settings.in_evaluations(plan, settings.BLENDING_SECONDS * need) / max(need, 1)) ** 0.5
         worth = min(plan.max_evals, plan.spent + 1.5 * need) - known.began
         return Outlook(forecasts, errors, need, min(worth, settings.LARGEST_WORTH))
 
@@ -101,7 +103,8 @@ class Learning(Stage):
         """Whether a design has changed too little since its last round to give up that round's replicates."""
         if name == NO_MAP or name not in self.training.deviations:
             return name in known.estimators
-        return self.training.deviations[name] > UNCHANGED * self.tried.get(name, math.inf)
+        unchanged = UNCHANGED - known.is_smooth(name) * max(known.store.effective_size, 4) ** -0.5
+        return self.training.deviations[name] > unchanged * self.tried.get(name, math.inf)
 
     def run(self, plan: Plan, known: Knowledge, name: str, design: Design, size: int) -> None:
         estimator = known.start(plan, name, design)
@@ -125,8 +128,10 @@ class Learning(Stage):
     def train(self, plan: Plan, known: Knowledge, outlook: Outlook) -> None:
         """A round of the most promising sampler, if it should teach more than it takes from the last stage."""
         (forecasts, errors, need, worth), training = outlook, self.training
-        hopes = {name: errors[name] * (1 if name in self.tried else UNTRIED) for name in training.deviations}
-        name = min(sorted(hopes.keys() - {NO_MAP}), key=hopes.__getitem__)
+        untried = {name for name in training.deviations if name not in self.tried and known.is_smooth(name)}
+        hopes = {name: errors[name] * (UNTRIED if name in untried else 1) for name in training.deviations}
+        best = min(sorted(hopes.keys() - {NO_MAP}), key=hopes.__getitem__)
+        name = best if known.is_smooth(best) else BLEND  # A round tells no more of one mixture than of another.
         share = settings.ROUGH_SHARE if forecasts[name].rate < settings.ROUGH_RATE else settings.LEARNING_SHARE
         free = share * worth - (plan.spent + plan.pending - known.began)
         # While a builder may yet win, rounds stay small.
@@ -139,13 +144,17 @@ class Learning(Stage):
         if self.building.active and not plan.goal.spends_budget:  # The builder may end the run at once.
             size = min(size, max(plan.spent // 4, settings.SMALLEST_ROUND))
         size = floor_pow2(max(min(size, 2 * settings.fitted_points(plan)), 2 * plan.min_round - 1))
-        if size > plan.remaining / 3 or len(training.progress) > MOST_ROUNDS:
+        # A small round would add little to the store, and leave the last stage to replicates half as long.
+        idle = not self.building.active and name in self.tried and size <= min(self.size, len(known.store) / 3)
+        idle |= name != BLEND and known.candidates[name].evens and self.extends(known, name)  # It has no more to learn.
+        if (idle and not self.wants_points(known)) or size > plan.remaining / 3 or len(training.progress) > MOST_ROUNDS:
             return
         # Within its share a round is pooled with the last stage, or only shortens a replicate, so it costs little.
         cost = (need / max(need - (size / 4 if size <= free else size), need / 2)) ** forecasts[name].rate
         if plan.goal.spends_budget and forecasts[name].rate >= settings.ROUGH_RATE:  # It may halve the replicates.
             cost = max(cost, forecasts[name].error(need - size) / max(forecasts[name].error(need), 1e-300))
-        after = errors[name] * cost / self.expected_gain(plan, known, name, size)
+        cost *= (1 + settings.in_evaluations(plan, settings.LEARNING_SECONDS * size) / max(need, 1)) ** 0.5
+        after = errors[best] * cost / self.expected_gain(plan, known, name, size)
         pays = after < min(errors[NO_MAP] / (1 if known.peaked else settings.CLEAR_GAIN), *errors.values())
         fills = self.building.active and plan.goal.spends_budget and PORTION <= size <= free  # For idle workers.
         if pays or fills or self.wants_points(known):

@@ -5,7 +5,7 @@ import math
 from distmc.batches.plan import Plan, floor_pow2
 
 # Replicates. Few long ones are the most accurate, and the blocks within them steady the error.
-REPLICATES, FEWEST_REPLICATES = 4, 3
+REPLICATES, FEWEST_REPLICATES = 4, 2.5
 # Where one more round must pay for itself. Below this share, learning only shortens the last replicate.
 LEARNING_SHARE = 0.25
 ROUGH_RATE, ROUGH_SHARE = 0.65, 0.5  # Near plain sampling's rate, pooling rounds loses little, so they may take more.
@@ -20,15 +20,31 @@ POSTERIOR_SIZE = 2000  # The effective sample size to train on for, if posterior
 STORE_NUMBERS = 2**22  # The store's points times their width.
 
 THINKING_SHARE = 0.25  # Of a point's stated cost.
+FITTING_SHARE = 0.4  # Of the thinking on a round, for each of the two mixtures.
+# Seconds for each point: drawing it from a mixture; what a blend adds; and storing it and fitting to it.
+DRAWING_SECONDS, BLENDING_SECONDS, LEARNING_SECONDS = 1e-6, 1.5e-6, 1e-5
+FREE_SECONDS = 0.08
 # With no stated cost, a small budget means dear points: so many seconds, spread over the budget and an offset.
 DEFAULT_SECONDS, DEFAULT_OFFSET = 2.5, 400
+MOST_DEFAULT_THINKING = 2.8e-3  # It keeps a run of 128 points under half a second.
 
 
 def thinking(plan: Plan) -> float:
     """The seconds of its own that `auto` may spend on each point. They are counted by a model, never by a clock."""
     if plan.eval_cost is not None:
         return THINKING_SHARE * plan.eval_cost
-    return DEFAULT_SECONDS / (plan.max_evals + DEFAULT_OFFSET)
+    return min(DEFAULT_SECONDS / (plan.max_evals + DEFAULT_OFFSET), MOST_DEFAULT_THINKING)
+
+
+def fitting_seconds(plan: Plan, n_new: int) -> float:
+    """What one sampler's fit may take after so many new points."""
+    return FITTING_SHARE * thinking(plan) * n_new
+
+
+def in_evaluations(plan: Plan, seconds: float) -> float:
+    """What so much of its own work is worth to a run that stops at a tolerance. A little of it is free."""
+    point = thinking(plan) / THINKING_SHARE + DRAWING_SECONDS
+    return 0 if plan.goal.spends_budget else max(seconds - FREE_SECONDS, 0) / point
 
 
 def fewest_evals(plan: Plan) -> int:

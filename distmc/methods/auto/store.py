@@ -11,14 +11,15 @@ import numpy as np
 
 from distmc.batches.replicates import Design
 from distmc.methods.auto.settings import STORE_NUMBERS
-from distmc.samplers.base import PointSet, Sampler
+from distmc.samplers.base import Blend, PointSet, Sampler
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.weights import effective_size, log_sum, normalised
 from distmc.stored import Array, Stored
 
-MOST_POINTS = 2**16  # Each new sampler must be evaluated at them all.
+MOST_POINTS = 3 * 2**14  # Each new sampler must be evaluated at them all.
 MOST_STORED_OUTPUTS = 256
 MOST_CHECKED = 2**13  # Points at which a sampler is checked.
+LARGE_ROUND, DWARFED = 2**13, 8  # A blend of so many times fewer points is not worth its density at such a round.
 MOST_SOURCES = 6  # Each costs a density at every new point. Beyond them the oldest learned sampler's points go.
 
 
@@ -101,17 +102,27 @@ class Store(Stored):
 
     def add(self, key: int, sampler: Sampler, new: Evaluations, n_drawn: int, rng: np.random.Generator) -> None:
         """Take points of a source. If they are fewer than it drew, the rest are known to weigh little."""
+        learned = [other for other in list(self.sources)[1:] if other != key]
+        if len(self.sources) + (key not in self.sources) > MOST_SOURCES:
+            self._forget(learned.pop(0))
+        for other in learned[:-1]:
+            dwarfed = n_drawn >= max(LARGE_ROUND, DWARFED * self.sources[other][1])
+            if dwarfed and isinstance(self.sources[other][0], Blend):
+                self._forget(other)
+        most = max(min(STORE_NUMBERS // self._width(new), MOST_POINTS), 256)
+        self._thin(most - len(new), max(most * 3 // 4 - len(new), most // 4), rng)
         if self.points is not None:
             added = np.log(n_drawn) + sampler.log_density(PointSet(self.points.u))
             self.log_density = np.logaddexp(self.log_density, added)
         self.sources[key] = sampler, n_drawn + self.sources.get(key, (sampler, 0))[1]
         self.n_drawn += n_drawn
         self.keep_extremes(key, new)
-        if len(self.sources) > MOST_SOURCES:
-            self._forget(list(self.sources)[1])
-        most = max(min(STORE_NUMBERS // self._width(new), MOST_POINTS), 256)
-        if len(self) > most:
-            rows, log_chance = self._thinned(np.arange(len(self)), most * 3 // 4, rng)
+        self._thin(most, most * 3 // 4, rng)
+
+    def _thin(self, most: int, count: int, rng: np.random.Generator) -> None:
+        """Down to about `count` points, if there are more than `most`."""
+        if len(self) > max(most, count):
+            rows, log_chance = self._thinned(np.arange(len(self)), count, rng)
             self._keep(rows)
             self.log_copies = self.log_copies - log_chance
 

@@ -51,7 +51,7 @@ class Training(Stored):
             sample = test = store.sample(None, most, rng)
         if sample.is_blank or (not plan.problem.log and _nears_overflow(sample)):
             return
-        data = TrainingSet.of(sample, self.n_recent, rng)
+        data = TrainingSet.of(sample, self.n_recent, rng, settings.fitting_seconds(plan, self.n_recent))
         live = [c for name, c in known.candidates.items() if self.strikes.get(name, 0) < 2 or not data.settled]
         for candidate in live:
             candidate.fit(data)
@@ -74,7 +74,7 @@ class Training(Stored):
             hopeless = min(CLEARLY_BEHIND + STRIKE_POINTS / known.store.effective_size, HOPELESS)
             for name in designs.keys() - {NO_MAP, FACES}:
                 behind = self.deviations[name] > hopeless * self.progress[-1] and not self.shares[name]
-                self.strikes[name] = self.strikes.get(name, 0) + behind
+                self.strikes[name] = self.strikes.get(name, 0) + (behind and not known.candidates[name].evens)
 
     def design(self, plan: Plan, known: Knowledge, name: str, defensive: float = blending.DEFENSIVE) -> Design:
         """While points are few, its samplers are fitted once more, to those kept back for judging too."""
@@ -83,7 +83,8 @@ class Training(Stored):
         designs = [part.design() for part in parts]
         if self.settled and FEWEST_TO_SPLIT < known.store.effective_size < settings.fitted_points(plan) / 4:
             rng = plan.stream.generator("whole fit", plan.spent)
-            data = TrainingSet.of(known.store.sample(None, settings.fitted_points(plan), rng), self.n_recent, rng)
+            sample = known.store.sample(None, settings.fitted_points(plan), rng)
+            data = TrainingSet.of(sample, self.n_recent, rng, settings.fitting_seconds(plan, self.n_recent) / 2)
             for k, part in enumerate(parts):
                 if shares[part.name] and data.settled:
                     part.fit(data)

@@ -28,14 +28,17 @@ class TrainingSet:
     w: Array
     settled: bool  # Whether the points cover the integrand, and not just the way to it.
     rng: np.random.Generator
+    seconds: float  # That one fit may take.
+    sample: WeightedSample  # With the zeros too.
 
     @staticmethod
-    def of(sample: WeightedSample, n_recent: int, rng: np.random.Generator) -> "TrainingSet":
+    def of(sample: WeightedSample, n_recent: int, rng: np.random.Generator, seconds: float = 0) -> "TrainingSet":
         alive, dim = np.flatnonzero(sample.log_w > -np.inf), sample.points.u.shape[1]
         log_w, n = sample.log_w[alive], min(n_recent, len(sample.log_w))
         w, power = temper_weights(log_w, max(0.03 * n, min(30 + 2 * dim, 0.2 * n)))
         settled = power > ARRIVED and effective_size(w) > min(20, 0.1 * n)
-        return TrainingSet(PointSet(sample.points.u.T[:, alive].T), sample.log_size[alive], log_w, w, settled, rng)
+        points = sample.points if len(alive) == len(sample.log_w) else PointSet(sample.points.u.T[:, alive].T)
+        return TrainingSet(points, sample.log_size[alive], log_w, w, settled, rng, seconds, sample)
 
     @property
     def size(self) -> float:
@@ -65,6 +68,7 @@ class TrainingSet:
 @dataclass(kw_only=True)
 class Candidate(Stored):
     smooth: ClassVar[bool] = False  # Whether its weighted values are as smooth as f, so that a control can follow them.
+    evens: ClassVar[bool] = False  # Whether it gains by making points even, which no deviation shows.
     search_share: ClassVar[float] = 0  # Its weight among the samplers that look for a peak.
     name: str
     fitted: Any = None  # All that it has learned from the store.
@@ -77,6 +81,10 @@ class Candidate(Stored):
 
     def design(self) -> Design | None:
         return self.fitted and Design(self.fitted)
+
+    def extra_rate(self) -> float:
+        """For a rotation, how much faster than with no map its error should fall."""
+        return 0.0
 
 
 @dataclass(frozen=True)

@@ -3,29 +3,36 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
 from distmc.methods.auto.candidates.base import MOST_COVARIANCE_DIM, Candidate, TrainingSet
-from distmc.samplers import mixture_fit
+from distmc.samplers import mixture_em, mixture_fit
 from distmc.samplers.affine import Affine
 from distmc.samplers.mixture import Gaussians, Mixture
 from distmc.statistics.weights import effective_size, normalised
 
 MOST_COMPONENTS = 48  # Each costs time at every point.
+FEWEST_STEPS, MOST_STEPS = 6, 30  # Of EM in one fit.
 PATIENCE = 3  # Settled rounds to wait for components that have not reached their peaks.
 
 
 def refit_mixture(mixture: Gaussians | None, data: TrainingSet) -> Gaussians | None:
     """With as many components as the points can shape."""
     z, log_w = data.points.z, data.log_w
-    count = min(int(effective_size(normalised(log_w)) / (1.5 * mixture_fit.points_needed(len(z)))), MOST_COMPONENTS)
-    if data.settled and count > 1:
-        if mixture is None or count > 3 * len(mixture):
-            mixture = mixture_fit.clustered(z, log_w, count, data.rng)
-        elif count > len(mixture):
-            mixture, _ = mixture_fit.refit(mixture_fit.grow(mixture, z, log_w, count), z, log_w)
+    count = min(int(effective_size(normalised(log_w)) / (1.2 * mixture_fit.points_needed(len(z)))), MOST_COMPONENTS)
+    fresh = data.settled and count > (1 if mixture is None else 3 * len(mixture))
+    if fresh:
+        mixture = mixture_fit.clusters(z, log_w, count, data.rng)
     if mixture is None:
         return None
+    if data.settled:
+        mixture = mixture_fit.grow(mixture, z, log_w, count) if count > len(mixture) and not fresh else mixture
+        steps = np.clip(data.seconds / mixture_em.seconds_a_step(len(mixture), *z.shape), FEWEST_STEPS, MOST_STEPS)
+        if polished := mixture_em.polished(mixture, z, log_w, data.log_size, int(steps)):
+            return polished
+        mixture, _ = mixture_fit.refit(mixture, z, log_w, steps=1 + fresh)
     return mixture_fit.refit(mixture, z, data.for_variance(Mixture.of(mixture).log_density(data.points)))[0]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from distmc.batches.nodes import BoxNodes
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
-from distmc.methods.auto.candidates.base import Aim, Builder
+from distmc.methods.auto.candidates.base import Aim, Builder, TrainingSet
 from distmc.regions import queue
 from distmc.regions.partition import Partition
 from distmc.samplers.base import RegionSampler
@@ -17,14 +17,15 @@ from distmc.stored import Array, Ints
 from distmc.surrogates import patches
 from distmc.surrogates.patches import LeafSampler
 
-HIGH_ORDER, LOW_ORDER = {1: 12, 2: 8, 3: 6, 4: 5}, {2: 2, 3: 2}  # Nodes along each axis, by dimension.
+HIGH_ORDER, LOW_ORDER = {1: 12, 2: 8, 3: 6, 4: 5}, {2: 4, 3: 3}  # Nodes along each axis, by dimension.
+FLAT = 0.1  # With so small a share of distinct values the integrand is made of steps, and corners are enough.
 FEWEST_BOXES = 6
 MOST_OUTPUTS, MOST_COEFFICIENTS = 256, 2**22
 
 
 @dataclass(kw_only=True)
 class PiecewiseBuilder(Builder):
-    """A high order suits smooth integrands. The lowest spends little on each box, and so closes in on a jump."""
+    """A high order suits smooth integrands. A low one spends little on each box, and so closes in on a jump."""
 
     order: int
     partition: Partition
@@ -54,6 +55,11 @@ class PiecewiseBuilder(Builder):
 
     def suits(self, plan: Plan) -> bool:
         return self.order > 0 and plan.outputs <= MOST_OUTPUTS
+
+    def fit(self, data: TrainingSet) -> None:
+        dim, outputs = self.roughness.shape[1:]
+        if self.order == LOW_ORDER.get(dim) and not self.spent and len(np.unique(data.log_size)) < FLAT * len(data.w):
+            self.order, self.coefficients = 2, np.zeros((0, 2**dim, outputs))
 
     def step(self, plan: Plan, aim: Aim, values: Scaled | None) -> None:
         cost = self.order**plan.dim
@@ -91,7 +97,9 @@ class PiecewiseBuilder(Builder):
         return max(min(worth / 40, 4096), least) if least <= worth / (6 if plan.dim == 1 else 16) else 0
 
     def least_rate(self, plan: Plan) -> float:
-        return 1 / max(plan.dim - 1, 1) * (1 if self.order == 2 else 2)  # That of a jump, or of a kink.
+        return (
+            1 / max(plan.dim - 1, 1) * (2 if self.order == HIGH_ORDER[plan.dim] else 1)
+        )  # That of a jump, or of a kink.
 
     def isolate(self, plan: Plan, anchors: Array, room: int) -> None:
         """Begin with boxes not much larger than the spread of the anchors in them, so that no peak slips by."""

@@ -1,7 +1,7 @@
 """Rotations of the normal variables, which put the directions that matter first, where Sobol' points are most even.
 
-The directions come from the weighted points, or from the leading eigenvectors of the mean of ∇f ∇fᵀ (Constantine's
-active subspace). Along the first one, a map then spreads the points evenly over a kink or a jump.
+The directions come from the weighted points, from a random walk, or from the leading eigenvectors of the mean of ∇f ∇fᵀ
+(Constantine's active subspace). A map along the first one then spreads the points evenly over a kink or a jump.
 """
 
 from dataclasses import dataclass
@@ -12,23 +12,33 @@ from scipy import special
 
 from distmc.batches.nodes import Stencils
 from distmc.batches.plan import Plan
+from distmc.methods.auto.candidates.axes import least_variance
 from distmc.methods.auto.candidates.base import Aim, Builder, Candidate, TrainingSet
+from distmc.methods.auto.store import WeightedSample
 from distmc.samplers.axis_map import AxisMap
-from distmc.samplers.base import normal
+from distmc.samplers.base import PointSet, normal
 from distmc.samplers.rotated import Rotated, leading_direction
 from distmc.statistics.scaled import Scaled
+from distmc.statistics.weights import effective_size, normalised
 from distmc.stored import Array
 
 ALIGNED = 0.97  # The cosine from which a direction is an axis anyway.
 FEWEST_AXES = 4.5  # A direction that fewer axes hold is already where Sobol' points are even.
 STEP = 1e-3  # Of a forward difference in a normal variable: far above the rounding of single precision.
+LEVEL_VARIANCE, PEAKED_VARIANCE = 0.2, 6  # Of f, over the square of its mean.
+ACROSS = 0.15  # The share of the variance across the first direction from which a map along it pays.
+MOST_MODES, MOST_FITTED_MODES, POINTS_A_MODE = 32, 8, 16
+MOST_EXTRA_RATE = 0.45  # If f is all but linear in the first direction.
+WELL_EXPLAINED = 0.3  # With less left over by the modes, gradients would add too little.
+MOST_UNEXPLAINED = 0.7  # Otherwise a rotation would cost the axes' own structure more than it gains.
 FEWEST_DIM, MOST_GRADIENTS, FIRST_GRADIENTS = 8, 48, 2
 
 
 def _mapped(directions: Array, first: AxisMap | None, data: TrainingSet) -> Rotated:
     first = first or AxisMap.flat(1)
     along = Rotated(directions, first).along(data.points)
-    return Rotated(directions, first.refit(along, data.w).refit(along, data.w))
+    first = first.refit(along, data.w).refit(along, data.w)
+    return Rotated(directions, least_variance(first, PointSet(along), data) if data.settled else first)
 
 
 @dataclass(kw_only=True)
@@ -47,13 +57,82 @@ class Direction(Candidate):
 
 
 @dataclass(kw_only=True)
-class ActiveSubspace(Builder):
+class Rotation(Candidate):
+    """Several directions, of which the first should hold most of the variance."""
+
     smooth: ClassVar[bool] = True
+    evens: ClassVar[bool] = True
+    exact: ClassVar[bool]  # Whether its first direction is free of noise.
+    across: float = 1.0  # The share of the variance that a cubic along the first direction leaves.
+
+    def suits(self, plan: Plan) -> bool:
+        return plan.dim >= FEWEST_DIM
+
+    def turn(self, directions: Array, data: TrainingSet) -> None:
+        """With a map of the first direction, unless that would only add noise.
+
+        Sobol' points integrate that direction almost exactly. If it is most of f, a map lengthens the rest's tails.
+        """
+        t = directions[0] @ data.sample.points.z
+        variance = data.sample.chi_square(np.zeros(len(t)))
+        self.across = _regress(np.array([t, t * t, t**3]), data.sample)[1]
+        if variance < LEVEL_VARIANCE or (variance < PEAKED_VARIANCE and self.across < ACROSS and not self.exact):
+            self.fitted = Rotated(directions, AxisMap.flat(1))
+        else:
+            self.fitted = _mapped(directions, self.fitted.first if self.fitted else None, data)
+
+    def extra_rate(self) -> float:
+        return MOST_EXTRA_RATE * max(1 - self.across / MOST_UNEXPLAINED, 0)
+
+
+@dataclass(kw_only=True)
+class PrincipalComponents(Rotation):
+    """Those of a random walk whose steps are the axes: for integrands in which neighbouring axes act alike."""
+
+    exact: ClassVar[bool] = False
+
+    def fit(self, data: TrainingSet) -> None:
+        slopes, unexplained = _smooth_slopes(data.sample)
+        if data.settled and unexplained < MOST_UNEXPLAINED:
+            modes = _walk_modes(len(slopes))
+            others = np.delete(modes, np.abs(modes @ slopes).argmax(), axis=0)
+            directions = np.linalg.qr(np.vstack([slopes, others]).T)[0].T
+            directions[0] *= np.sign(directions[0] @ slopes)
+            self.turn(directions, data)
+        elif self.fitted is not None:
+            self.turn(self.fitted.directions, data)
+
+
+def _smooth_slopes(sample: WeightedSample) -> tuple[Array, float]:
+    """The slopes of |f| along the axes, from its regression on a few modes, and a high guess at the share left over."""
+    n, dim = effective_size(normalised(sample.log_volume)), sample.points.u.shape[1]
+    modes = _walk_modes(dim)[: int(min(max(n / POINTS_A_MODE, 2), MOST_FITTED_MODES, dim / 4))]
+    slopes, left = _regress(modes @ sample.points.z, sample)
+    return slopes @ modes, left * (1 + 4 * len(modes) / n) + 1 / n
+
+
+def _regress(x: Array, sample: WeightedSample) -> tuple[Array, float]:
+    """The slopes of |f| on the rows of x, and the share of its variance that they leave."""
+    volume, y = normalised(sample.log_volume), np.exp(sample.log_size - sample.log_size.max())
+    x, y = (x - (x @ volume)[:, None]) * np.sqrt(volume), (y - y @ volume) * np.sqrt(volume)
+    slopes = np.linalg.lstsq(x.T, y, rcond=None)[0]
+    return slopes, float(((y - slopes @ x) ** 2).sum() / (y @ y)) if y @ y > 1e-28 else 1.0
+
+
+def _walk_modes(dim: int) -> Array:
+    """The steps of a random walk's leading principal components, as orthonormal rows."""
+    phases = np.outer(np.arange(min(dim, MOST_MODES)) + 0.5, np.arange(dim) + 0.5) * np.pi / (dim + 0.5)
+    return np.cos(phases) * (2 / (dim + 0.5)) ** 0.5
+
+
+@dataclass(kw_only=True)
+class ActiveSubspace(Rotation, Builder):
+    exact: ClassVar[bool] = True
     goes_first: ClassVar[bool] = True
     gradients: Array | None = None
 
     def suits(self, plan: Plan) -> bool:
-        return plan.dim >= FEWEST_DIM and plan.outputs == 1 and not plan.problem.signature.is_complex
+        return super().suits(plan) and plan.outputs == 1 and not plan.problem.signature.is_complex
 
     def first_allowance(self, plan: Plan, worth: float) -> float:
         cost = plan.dim + 1
@@ -96,4 +175,6 @@ class ActiveSubspace(Builder):
 
     def fit(self, data: TrainingSet) -> None:
         if self.fitted is not None:
-            self.fitted = _mapped(self.fitted.directions, self.fitted.first, data)
+            self.turn(self.fitted.directions, data)
+        elif not self.spent:
+            self.exhausted = _smooth_slopes(data.sample)[1] < WELL_EXPLAINED

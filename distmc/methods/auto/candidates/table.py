@@ -8,7 +8,7 @@ from distmc.methods.auto.candidates.faces import Faces
 from distmc.methods.auto.candidates.gaussians import Gaussian, GaussianMixture
 from distmc.methods.auto.candidates.piecewise import PiecewiseBuilder
 from distmc.methods.auto.candidates.radial import RadialMap
-from distmc.methods.auto.candidates.rotation import ActiveSubspace, Direction
+from distmc.methods.auto.candidates.rotation import ActiveSubspace, Direction, PrincipalComponents
 from distmc.methods.auto.candidates.tensor_train import TensorTrainBuilder
 from distmc.methods.auto.candidates.triangular import TriangularMap
 
@@ -21,6 +21,7 @@ def every(plan: Plan) -> list[Candidate]:
         Faces(name=FACES),
         Axes(name=AXES),
         Direction(name="rotated map"),
+        PrincipalComponents(name="principal components"),
         Gaussian(name=GAUSSIAN),
         GaussianMixture(name=MIXTURE),
         Copula(name="copula"),

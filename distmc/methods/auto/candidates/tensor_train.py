@@ -23,6 +23,7 @@ MOST_OUTPUTS, MOST_ANCHORS = 16, 64
 MOST_LINES = 10  # Through which each axis's panels are chosen.
 PROBE_SHARE = 1 / 40  # Of the run, for a first look at the ranks.
 ROUGH_SHARE = 1 / 12  # Of the run, before panels that stay rough are given up.
+COST_OF_AN_AXIS = 1000  # About, for a train of low rank with a jump on each axis.
 MARGIN = 4  # The residuals at random points are about twice those at splices, and half the budget goes on the build.
 EXACT_RANKS, SMOOTH = 1e-5, 1e-4  # Relative errors of the ranks and of the panels that more work is sure to lower.
 USELESS = 0.03  # A relative residual that sampling through a map would beat.
@@ -55,7 +56,7 @@ class TensorTrainBuilder(Builder):
             self.take_cores(plan, aim, self.panels, values)
 
     def first_allowance(self, plan: Plan, worth: float) -> float:
-        return min(worth / 3, max(1000 * plan.dim, 8192)) if 9 * plan.dim < worth / 16 else 0
+        return min(worth / 3, max(COST_OF_AN_AXIS * plan.dim, 8192)) if 9 * plan.dim < worth / 16 else 0
 
     def least_rate(self, plan: Plan) -> float:
         return 1.0 if self.residual < EXACT_RANKS else super().least_rate(plan)  # Then only its panels limit it.
@@ -89,8 +90,11 @@ class TensorTrainBuilder(Builder):
         self.matrices = Scaled(values.data.reshape(plan.dim - 1, count, count, -1), values.exponent)
         # A rank near the number of anchors would only seem to fit.
         most = max(min(count - 2, 2 * count // 3), 1)
-        self.pivots = [skeleton(matrix.reshape(count, -1), most) for matrix in self.matrices.data]
-        if not all(len(rows) for rows, _, _ in self.pivots):
+        spare = count // 4 * (count > 12)
+        self.pivots = [skeleton(m.reshape(count, -1), most, (spare, spare * plan.outputs)) for m in self.matrices.data]
+        # Splices that are all equal, as an indicator's may be, say nothing of the ranks.
+        blind = (values.data == values.data[0]).all() and COST_OF_AN_AXIS * plan.dim > ROUGH_SHARE * aim.worth
+        if blind or not all(len(rows) for rows, _, _ in self.pivots):
             self.exhausted = True
             return
         self.residual = float(np.linalg.norm([left[-1] for _, _, left in self.pivots]))
