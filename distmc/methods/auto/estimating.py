@@ -53,7 +53,7 @@ class Estimating(Stage):
         """Go on with the design's latest estimator, or start one for a newer `design`."""
         estimator = known.estimators[name] if design is None else known.start(plan, name, design)
         others = [e for other, e in known.estimates.items() if known.estimators[other] is not estimator]
-        first = int(max(min(plan.remaining / 8 if need >= plan.remaining else need / 1.5, 2**20), 64, plan.min_round))
+        first = int(max(min(plan.remaining / 8 if need >= plan.remaining else need / 2, 2**20), 64, plan.min_round))
         rival = min(others, key=relative_error, default=None)
         return Estimating(
             estimator, forecasts, plan.spent - estimator.size, first, rival=rival, budget=plan.max_evals, need=need

@@ -18,7 +18,6 @@ SPREAD_NOISE = 0.2  # Of the logarithm of the spread of a few blocks.
 # How far true rates lie apart on one integrand: those of smooth maps, and those of mixtures.
 RATE_SPREAD = {True: 0.1, False: 0.025}
 SMOOTHNESS_SPREAD, MOST_SMOOTHNESS = 0.6, 1.5  # Between integrands, of their rates above 1/2 over the usual ones.
-TELLING_ROUND = 1024
 CONTROL_RATE = 0.15  # How much faster the error falls under a control at least, as it improves with the points too.
 CONTROL_PROGRESS = 0.75  # The share of its rate of progress so far that a control keeps up.
 FIRST_POINTS, POINTS_IN_A_SECOND = 8, 2500  # Where that progress began, and where the time to fit ends it.
@@ -49,14 +48,15 @@ class Forecast(Stored):
         )
 
 
-def _measured_rate(blocks: Blocks, rate: float) -> tuple[float, float]:
-    """How far a rate lies above 1/2, and the variance of that."""
+def _measured_rate(blocks: Blocks, output: int | None = None) -> tuple[float, float]:
+    """How far the rate of an output, or the least, lies above 1/2, and the variance of that."""
+    rate = float(blocks.summary.rate.min() if output is None else blocks.summary.rate[output])
     return rate - 0.5, SPREAD_NOISE**2 / max(math.log(max(blocks.lengths) / 4 + 1e-9) ** 2, 1e-9)
 
 
 def _rate(blocks: Blocks, output: int, usual: float, smooth: bool) -> float:
     """The rate that its blocks show, drawn towards the usual one."""
-    measured, noise = _measured_rate(blocks, float(blocks.summary.rate[output]))
+    measured, noise = _measured_rate(blocks, output)
     spread = RATE_SPREAD[smooth] ** 2
     return max(((0.5 + measured) * spread + usual * noise) / (spread + noise), 0.5)
 
@@ -71,7 +71,7 @@ def _usual_rate(plan: Plan, known: Knowledge, name: str) -> float:
     for other, estimator in known.estimators.items():
         mapped = other not in (name, FACES, NO_MAP) and estimator.design.surrogate is None
         if name != NO_MAP and (mapped or (other == NO_MAP and not known.peaked)):
-            rate, noise = _measured_rate(estimator.raw, float(estimator.raw.summary.rate.min()))
+            rate, noise = _measured_rate(estimator.raw)
             precision = excess(other) ** 2 / (noise + RATE_SPREAD[known.is_smooth(other)] ** 2)
             total, weight = total + precision * rate / excess(other), weight + precision
     return 0.5 + excess(name) * min(max(total / weight, 0), MOST_SMOOTHNESS)
@@ -83,7 +83,8 @@ def _control_rate(plan: Plan, estimator: Estimator, gain: float) -> float:
     seconds = settings.thinking(plan) * plan.max_evals
     last = min(plan.max_evals, POINTS_IN_A_SECOND * seconds**0.5, settings.REPLICATES * estimator.trainable)
     progress = CONTROL_PROGRESS * math.log(max(gain, 1)) / math.log(n / FIRST_POINTS)
-    return max(min(progress, 2) * math.log(max(last / n, 1)) / math.log(max(plan.max_evals / n, 2)), CONTROL_RATE)
+    learning = math.log(max(last / n, 1)) / math.log(max(plan.max_evals / n, 2))
+    return max(min(max(progress, CONTROL_RATE), 2) * learning, CONTROL_RATE * (not plan.goal.spends_budget))
 
 
 def forecast(plan: Plan, known: Knowledge, name: str, deviation: float | None) -> Forecast:
@@ -91,15 +92,15 @@ def forecast(plan: Plan, known: Knowledge, name: str, deviation: float | None) -
     own, gain = _own(plan, known, name, deviation), name in known.candidates and known.candidates[name].extra_rate()
     if not gain or NO_MAP not in known.estimators:
         return own
-    # A rotation keeps all that "no map" has, its control too, unless a long round has shown otherwise.
+    # A rotation keeps all that "no map" has, its control too, unless a round has shown otherwise.
     plain, estimator = _own(plan, known, NO_MAP, None), known.estimators.get(name)
     if deviation is not None:  # A map of the first direction adds little, since the rate has counted that already.
         ratio = _own(plan, known, NO_MAP, deviation).deviation / max(plain.deviation, 1e-300)
         plain = replace(plain, deviation=plain.deviation * ratio**0.25)
     turned = replace(plain, rate=plain.rate + gain)
-    if estimator and estimator.size >= TELLING_ROUND:
-        shown = estimator.raw.summary.rate.min() - known.estimators[NO_MAP].raw.summary.rate.min()
-        turned = replace(plain, rate=plain.rate + min(gain, float(shown)))
+    if estimator is not None:
+        (rate, noise), (plain_rate, more) = (_measured_rate(e.raw) for e in (estimator, known.estimators[NO_MAP]))
+        turned = replace(plain, rate=plain.rate + min(gain, rate - plain_rate + math.sqrt(noise + more)))
     return min(own, turned, key=lambda each: each.error(plan.max_evals))
 
 

@@ -22,7 +22,7 @@ from distmc.methods.auto.estimator import BlockBatch, Estimator
 from distmc.methods.auto.forecasts import Forecast, forecast
 from distmc.methods.auto.knowledge import Knowledge
 from distmc.methods.auto.stage import Purpose, Stage
-from distmc.methods.auto.training import Training
+from distmc.methods.auto.training import STRIKE_POINTS, Training
 from distmc.samplers.base import Blend, Sampler, Uniform
 from distmc.samplers.mixture_fit import points_needed
 from distmc.statistics.scaled import Scaled
@@ -59,6 +59,7 @@ class Learning(Stage):
             if self.training.is_stale(known):
                 self.training.fit(plan, known)
             outlook = self.outlook(plan, known)
+            self.training.pardon(outlook.errors)
             # A last stage of only a few rounds' size is not worth another round.
             pays = outlook.need > 4 * max(self.size, SMALLEST_WORTHWHILE) or outlook.need >= plan.remaining
             if not self.training.settled:
@@ -146,7 +147,8 @@ class Learning(Stage):
         size = floor_pow2(max(min(size, 2 * settings.fitted_points(plan)), 2 * plan.min_round - 1))
         # A small round would add little to the store, and leave the last stage to replicates half as long.
         idle = not self.building.active and name in self.tried and size <= min(self.size, len(known.store) / 3)
-        idle |= name != BLEND and known.candidates[name].evens and self.extends(known, name)  # It has no more to learn.
+        learned = name != BLEND and (known.candidates[name].evens or known.store.effective_size > STRIKE_POINTS)
+        idle |= learned and self.extends(known, name)
         if (idle and not self.wants_points(known)) or size > plan.remaining / 3 or len(training.progress) > MOST_ROUNDS:
             return
         # Within its share a round is pooled with the last stage, or only shortens a replicate, so it costs little.

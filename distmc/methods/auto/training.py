@@ -76,6 +76,11 @@ class Training(Stored):
                 behind = self.deviations[name] > hopeless * self.progress[-1] and not self.shares[name]
                 self.strikes[name] = self.strikes.get(name, 0) + (behind and not known.candidates[name].evens)
 
+    def pardon(self, errors: dict[str, float]) -> None:
+        """A smooth map may lag in deviation and yet lead in error."""
+        least = min(errors.values())
+        self.strikes |= {name: 0 for name, error in errors.items() if error < CLEARLY_BEHIND * least}
+
     def design(self, plan: Plan, known: Knowledge, name: str, defensive: float = blending.DEFENSIVE) -> Design:
         """While points are few, its samplers are fitted once more, to those kept back for judging too."""
         shares = self.shares if name == BLEND else {name: 1.0}

@@ -27,6 +27,7 @@ FEWEST_AXES = 4.5  # A direction that fewer axes hold is already where Sobol' po
 STEP = 1e-3  # Of a forward difference in a normal variable: far above the rounding of single precision.
 LEVEL_VARIANCE, PEAKED_VARIANCE = 0.2, 6  # Of f, over the square of its mean.
 ACROSS = 0.15  # The share of the variance across the first direction from which a map along it pays.
+CLEARLY_MORE = 0.8  # Of what the strongest axes leave.
 MOST_MODES, MOST_FITTED_MODES, POINTS_A_MODE = 32, 8, 16
 MOST_EXTRA_RATE = 0.45  # If f is all but linear in the first direction.
 WELL_EXPLAINED = 0.3  # With less left over by the modes, gradients would add too little.
@@ -73,9 +74,8 @@ class Rotation(Candidate):
 
         Sobol' points integrate that direction almost exactly. If it is most of f, a map lengthens the rest's tails.
         """
-        t = directions[0] @ data.sample.points.z
-        variance = data.sample.chi_square(np.zeros(len(t)))
-        self.across = _regress(np.array([t, t * t, t**3]), data.sample)[1]
+        variance = data.sample.chi_square(np.zeros(len(data.sample.log_size)))
+        self.across = _left_across(directions[0], data.sample)
         if variance < LEVEL_VARIANCE or (variance < PEAKED_VARIANCE and self.across < ACROSS and not self.exact):
             self.fitted = Rotated(directions, AxisMap.flat(1))
         else:
@@ -99,6 +99,7 @@ class PrincipalComponents(Rotation):
             directions = np.linalg.qr(np.vstack([slopes, others]).T)[0].T
             directions[0] *= np.sign(directions[0] @ slopes)
             self.turn(directions, data)
+            self.fitted = self.fitted if self.across < 1 else None
         elif self.fitted is not None:
             self.turn(self.fitted.directions, data)
 
@@ -109,6 +110,18 @@ def _smooth_slopes(sample: WeightedSample) -> tuple[Array, float]:
     modes = _walk_modes(dim)[: int(min(max(n / POINTS_A_MODE, 2), MOST_FITTED_MODES, dim / 4))]
     slopes, left = _regress(modes @ sample.points.z, sample)
     return slopes @ modes, left * (1 + 4 * len(modes) / n) + 1 / n
+
+
+def _left_across(direction: Array, sample: WeightedSample) -> float:
+    """The share of the variance that a cubic along it leaves, or 1 if a rotation would spoil a simpler structure.
+
+    That is so if a few axes explain more, or if f is a function of a sum of the uniform variables themselves.
+    """
+    z, volume, y = sample.points.z, normalised(sample.log_volume), np.exp(sample.log_size - sample.log_size.max())
+    strongest = np.argsort(-np.abs(z @ (volume * (y - y @ volume))), kind="stable")[: int(FEWEST_AXES)]
+    sums = direction @ z, (sample.points.u - 0.5) @ direction
+    left, in_uniforms = (_regress(np.array([t, t * t, t**3]), sample)[1] for t in sums)
+    return left if left < min(in_uniforms, _regress(z[strongest], sample)[1] * CLEARLY_MORE) else 1.0
 
 
 def _regress(x: Array, sample: WeightedSample) -> tuple[Array, float]:

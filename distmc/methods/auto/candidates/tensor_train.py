@@ -108,8 +108,8 @@ class TensorTrainBuilder(Builder):
             target <= hoped and 1.5 * self.panel_costs(target).sum() > aim.worth * settings.BUILDING_SHARE - self.spent
         ):
             target *= 2
-        if target > hoped:
-            self.exhausted = True
+        if target > hoped:  # If only the few anchors hold the ranks down, the next cycle may do.
+            self.exhausted = target > min(self.residual, USELESS / 10) or self.spent > PROBE_SHARE * aim.worth
             return
         ranks = self.ranks(max(aim.precision, self.residual))
         # The longest heads and tails tell the anchors apart best.
