@@ -55,7 +55,7 @@ def row(args, index):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--suite", choices=["problems", "held_out"], default="problems")
+    parser.add_argument("--suite", choices=["problems", "held_out", "untuned"], default="problems")
     parser.add_argument("--budget", type=int, default=18, help="the power of two")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--peer", choices=list(PEERS), action="append")

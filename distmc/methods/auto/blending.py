@@ -16,7 +16,7 @@ LONGEST_STEP, SAFE_STEP = 2.0, 0.5  # Powers of the gradient.
 SLOTS = 32  # Shares are whole numbers of these, so that each part gets whole Sobol' nets.
 LEAST_SHARE = 0.06  # A smaller part is not worth its density at every point.
 DEFENSIVE, SEARCHING = 1 / 32, 1 / 8  # The least share of each defensive part; the same, while places may be unseen.
-PRIOR_POINTS = 20  # Equal shares count for as much as so many effective points.
+PRIOR_POINTS = 60  # Equal shares count for as much as so many effective points.
 
 
 def best_shares(log_densities: Array, sample: WeightedSample) -> Array:

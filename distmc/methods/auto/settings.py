@@ -8,7 +8,7 @@ from distmc.batches.plan import Plan, floor_pow2
 REPLICATES, FEWEST_REPLICATES = 4, 2.5
 # Where one more round must pay for itself. Below this share, learning only shortens the last replicate.
 LEARNING_SHARE = 0.25
-ROUGH_RATE, ROUGH_SHARE = 0.65, 0.5  # Near plain sampling's rate, pooling rounds loses little, so they may take more.
+ROUGH_RATE, ROUGH_SHARE = 0.65, 0.7  # Near plain sampling's rate, pooling rounds loses little, so they may take more.
 SEARCH_SHARE = 0.6  # Of the budget, for reaching a peak: without it no estimate is worth anything.
 BUILDING_SHARE = 0.75  # Of the budget, for surrogates. The rest must check them.
 LARGEST_WORTH = 2**24  # Beyond it learning does not grow with the budget, so that memory does not.

@@ -10,7 +10,7 @@ from distmc.batches.replicates import Design
 from distmc.methods.auto import basins, blending, building, settings
 from distmc.methods.auto.candidates.base import TrainingSet
 from distmc.methods.auto.candidates.gaussians import MOST_COMPONENTS, GaussianMixture
-from distmc.methods.auto.candidates.table import BLEND, FACES, GAUSSIAN, MIXTURE, NO_MAP
+from distmc.methods.auto.candidates.table import AXES, BLEND, FACES, GAUSSIAN, MIXTURE, NO_MAP
 from distmc.methods.auto.knowledge import Knowledge
 from distmc.methods.auto.store import WeightedSample
 from distmc.samplers import mixture_fit
@@ -24,6 +24,7 @@ HOPELESS = 3  # A sampler whose deviation is this many times the best, twice, is
 CLEARLY_BEHIND, STRIKE_POINTS = 1.2, 2000  # With many more effective points than these, a smaller lag is sure.
 FEWEST_TO_SPLIT = 40  # Effective points. With fewer, none can be spared for judging.
 UNIFORM_SEARCH_SHARE = 0.3  # Beside the candidates' `search_share`.
+AXES_FAVOUR, SCARCE_POINTS = 5, 1024  # With fewer points than these, the map with the fewest parameters does best.
 WORTH_REFITTING = 1.1  # The growth of the store.
 LOG_HUGE = 180  # A quarter of the range of floats, as a sampler's tails reach far beyond its points.
 HEAD_START_FITS = 4  # A fit moves only so far at a time.
@@ -102,7 +103,12 @@ class Training(Stored):
     @staticmethod
     def search_design(plan: Plan, known: Knowledge) -> Design:
         """All the samplers that can climb a peak. Scores taken on the way to one say nothing."""
-        parts = [(d.sampler, c.search_share) for c in known.candidates.values() if c.search_share and (d := c.design())]
+        favour = {AXES: 1 + AXES_FAVOUR * max(1 - len(known.store) / SCARCE_POINTS, 0)}
+        parts = [
+            (design.sampler, candidate.search_share * favour.get(name, 1))
+            for name, candidate in known.candidates.items()
+            if candidate.search_share and (design := candidate.design())
+        ]
         samplers, shares = zip(*parts, (Uniform(plan.dim), UNIFORM_SEARCH_SHARE), strict=True)
         return Design(Blend(samplers, np.array(shares) / sum(shares)))
 

@@ -28,6 +28,7 @@ STEP = 1e-3  # Of a forward difference in a normal variable: far above the round
 LEVEL_VARIANCE, PEAKED_VARIANCE = 0.2, 6  # Of f, over the square of its mean.
 ACROSS = 0.15  # The share of the variance across the first direction from which a map along it pays.
 CLEARLY_MORE = 0.8  # Of what the strongest axes leave.
+GRADIENTS_SHARE = 0.1  # Of the run.
 MOST_MODES, MOST_FITTED_MODES, POINTS_A_MODE = 32, 8, 16
 MOST_EXTRA_RATE = 0.45  # If f is all but linear in the first direction.
 WELL_EXPLAINED = 0.3  # With less left over by the modes, gradients would add too little.
@@ -149,7 +150,7 @@ class ActiveSubspace(Rotation, Builder):
 
     def first_allowance(self, plan: Plan, worth: float) -> float:
         cost = plan.dim + 1
-        return min(worth / 6, min(MOST_GRADIENTS, plan.dim) * cost) if worth > 6 * cost else 0
+        return min(GRADIENTS_SHARE * worth, min(MOST_GRADIENTS, plan.dim) * cost) * (GRADIENTS_SHARE * worth > cost)
 
     def step(self, plan: Plan, aim: Aim, values: Scaled | None) -> None:
         if values is not None:
