@@ -14,11 +14,12 @@ import numpy as np
 from distmc.batches.plan import ceil_pow2, floor_pow2
 from distmc.methods.auto.settings import FEWEST_REPLICATES
 from distmc.statistics.moments import Moments, squared
-from distmc.statistics.scaled import factor
+from distmc.statistics.scaled import Scaled, factor
 from distmc.statistics.tail import Tail
-from distmc.stored import Array, Stored
+from distmc.stored import Array, Ints, Stored
 
 BINS = 16  # For each replicate.
+MEDIAN_POINTS = 32
 SLOWEST = 0.4  # Below plain sampling's, as noise may make it.
 FASTEST = 1.5  # Owen's rate for a smooth integrand.
 
@@ -49,6 +50,14 @@ def precisions(lengths: list[int], rate: float) -> Array:
         return min(of_sum(n), of_sum(net) + of_sum(net - n))
 
     return np.array([n * n / of_prefix(n) if n else 0.0 for n in lengths])
+
+
+def summarise_bins(values: Scaled, counts: Ints) -> tuple[Moments, Tail]:
+    """About one median for all the bins. A bin may be so small that its own median is the largest value of all."""
+    sample = np.sort(values.data[:: max(len(values.data) // MEDIAN_POINTS, 1) | 1], axis=0)
+    typical = sample[(len(sample) - 1) // 2]
+    deviations = Scaled(values.data - typical, values.exponent)
+    return Moments.about(typical, deviations, counts), Tail.of(deviations)
 
 
 class Summary(NamedTuple):

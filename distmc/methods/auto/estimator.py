@@ -9,19 +9,26 @@ import numpy as np
 from distmc.batches.plan import Plan, ceil_pow2, floor_pow2
 from distmc.batches.replicates import Design, ReplicateBatch, Samples
 from distmc.methods.auto import controls, settings
-from distmc.methods.auto.blocks import BINS, Blocks, Summary
+from distmc.methods.auto.blocks import BINS, Blocks, Summary, summarise_bins
 from distmc.methods.auto.controls import Control
 from distmc.methods.auto.store import MOST_STORED_OUTPUTS, Evaluations
 from distmc.samplers.base import Points, PointSet
 from distmc.sequences import quasirandom
 from distmc.sequences.streams import Stream
-from distmc.statistics.moments import summarise
 from distmc.statistics.scaled import Scaled, factor
 from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Stored
 
 LEAST_FIT_SECONDS = 0.03  # No regression can be tried in less.
+MOST_MISSING_TERMS = 3
+# The tail indices at which none and all of those are missing: of the terms themselves, and of f under a control.
+LIGHT_TAIL, RISING_TAIL = (0.25, 1.0), (0.38, 0.65)
+
+
+def _missing_terms(blocks: Blocks, tail: tuple[float, float]) -> Array:
+    """Under a heavy tail the usual sample is too small, and its spread too, by so many of its largest terms."""
+    return np.interp(blocks.tail.index(), tail, (0, MOST_MISSING_TERMS))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,9 +50,9 @@ class BlockBatch(ReplicateBatch):
                 control = self.controls[self.first + k if self.first + k < len(self.controls) else 0]
                 rows = slice(k * self.n, (k + 1) * self.n)
                 parts.append(control.correct(PointSet(v[rows]), weighted[rows]))
-            corrected = summarise(Scaled.concatenate(parts), counts)
+            corrected = summarise_bins(Scaled.concatenate(parts), counts)
         return (
-            summarise(weighted, counts),
+            summarise_bins(weighted, counts),
             corrected,
             weighted if self.trains else None,
             self.kept(points, values, weighted),
@@ -153,7 +160,7 @@ class Estimator(Stored):
             if self.corrected is not None:
                 starts = np.arange(0, len(v), self.raw.width)
                 corrected = self.controls[k if k < len(self.controls) else 0].correct(PointSet(v), part)
-                self.corrected.add(0 * starts + k, starts, *summarise(corrected, np.diff(starts, append=len(v))))
+                self.corrected.add(0 * starts + k, starts, *summarise_bins(corrected, np.diff(starts, append=len(v))))
 
     def _uniform(self, replicate: int, n: int) -> Array:
         which, inputs = range(replicate, replicate + 1), self.design.sampler.inputs
@@ -179,10 +186,12 @@ class Estimator(Stored):
         blocks, (value, error, dof, deviation, _) = self.best()
         exponent, largest = blocks.moments.exponent, blocks.largest() / self.size
         error = np.maximum(error, 2.0**-50 * deviation)  # Rounding cannot be averaged away.
-        # Under a heavy tail the usual sample is too small, and its spread too, by some of its largest terms.
         # Replicates of a step agree exactly, though each may be off by a point.
-        terms = np.maximum(np.clip(4 * blocks.tail.index() - 1, 0, 3), error <= 2.0**-49 * deviation)
+        terms = np.maximum(_missing_terms(blocks, LIGHT_TAIL), error <= 2.0**-49 * deviation)
         bias = largest * (terms + unseen_terms)
+        if blocks is not self.raw:  # A control may fit every point on the flank of a pole, and lack all beyond them.
+            beyond = self.raw.largest() / self.size * _missing_terms(self.raw, RISING_TAIL)
+            bias = np.maximum(bias, beyond * factor(self.raw.moments.exponent, exponent))
         if (surrogate := self.design.surrogate) is not None:
             total = Scaled(value, exponent).plus(surrogate.integral)
             shrink, unseen = factor(exponent, total.exponent), Scaled(surrogate.bias, surrogate.integral.exponent)
