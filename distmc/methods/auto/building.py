@@ -6,14 +6,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distmc.batches.plan import PORTION, Plan
+from distmc.methods.auto import settings
 from distmc.methods.auto.candidates.base import Aim, Builder, Candidate, TrainingSet
 from distmc.statistics.weights import effective_size, temper_weights
 from distmc.stored import Array, Stored
 
-GROWTH = 2.5  # A cycle may cost this many times all the earlier ones.
+GROWTH, LEAST_GROWTH = 2.5, 1 / 3  # A cycle costs at most and at least so many times all the earlier ones.
+FASTEST, CLEAR_WIN = 3, 0.6  # The best rate that a builder is credited with, and what it must promise of the leader.
+EXACT = 1e-12  # A relative error that rounding rules.
 PATIENCE = 0.05  # Of the run: until a builder has spent this, its progress may not have begun.
 LARGEST_CYCLE = 2**21  # Its values are held at once.
 MOST_ANCHORS, SPREAD_ANCHORS = 256, 64
+ANCHOR_POINTS = 200  # The effective size that weights are flattened to, so that anchors are distinct.
 
 
 @dataclass
@@ -35,7 +39,11 @@ class Building(Stored):
             )
             wish = max(GROWTH * builder.spent, builder.limit, builder.first_allowance(plan, aim.worth))
             allowance = int(min(wish, free, LARGEST_CYCLE))
-            if builder.exhausted or leader < 1e-12 or allowance < max(builder.spent // 3, 32):
+            if (
+                builder.exhausted
+                or leader < EXACT
+                or allowance < max(int(LEAST_GROWTH * builder.spent), settings.SMALLEST_ROUND)
+            ):
                 continue
             builder.begin(plan, aim, allowance)
             if builder.waiting:
@@ -53,9 +61,9 @@ class Building(Stored):
         if not math.isfinite(behind):
             return True
         (before, worse), (now, better) = history[-2:][0], history[-1]
-        rate = math.log(min(worse, 1e3) / better) / math.log(max(now / before, 1.2))
+        rate = math.log(min(worse, 1e3) / better) / math.log(max(now / before, settings.CLEAR_GAIN))
         # It must promise a clear win, since what it spends is lost to the leader.
-        return behind * (1 + max(free, 0) / now) ** -min(max(rate, builder.least_rate(plan)), 3) > 0.6
+        return behind * (1 + max(free, 0) / now) ** -min(max(rate, builder.least_rate(plan)), FASTEST) > CLEAR_WIN
 
     def end(self, builder: Candidate, error: float) -> None:
         assert isinstance(builder, Builder)
@@ -76,7 +84,7 @@ class Building(Stored):
 
 def anchors(data: TrainingSet, rng: np.random.Generator) -> Array:
     """Distinct points, drawn in proportion to the integrand. The first ones are far apart."""
-    w, _ = temper_weights(data.log_w, min(200, len(data.w) / 8))
+    w, _ = temper_weights(data.log_w, min(ANCHOR_POINTS, len(data.w) / 8))
     with np.errstate(divide="ignore"):
         keys = np.log(w) + rng.gumbel(size=len(w))
     keys[np.argsort(-data.log_size, kind="stable")[:3]] += 1e3  # A fit that lacks the peak is wrong there, unseen.

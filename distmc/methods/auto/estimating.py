@@ -24,7 +24,12 @@ UNSETTLED = (
 )
 LEAST_WEIGHT = 0.02  # A round that weighs less would lower the error too little to risk its outliers.
 OUTGROWN = 6  # With this many times the work that it was chosen for, more learning would pay.
-SURPRISE = 8  # An error this many times its forecast has met something that the training missed.
+SURPRISE, HARMLESS = 8, 1e-6  # An error this many times its forecast, and above this, has met something new.
+FIRST_SHARE, LARGEST_FIRST = 1 / 8, 2**20  # Of a fixed budget, before the first estimate.
+NEGLIGIBLE = 1 / 64  # Of the replicates' points: fewer more are not worth a stage.
+PRECISE = 0.02  # A relative error that weights from beside a peak would not give.
+TRAINING_POWER = 0.25  # Of the share of the training that a round's sampler had.
+USUAL_RATE = 0.75  # Without a forecast.
 
 
 @dataclass
@@ -53,7 +58,8 @@ class Estimating(Stage):
         """Go on with the design's latest estimator, or start one for a newer `design`."""
         estimator = known.estimators[name] if design is None else known.start(plan, name, design)
         others = [e for other, e in known.estimates.items() if known.estimators[other] is not estimator]
-        first = int(max(min(plan.remaining / 8 if need >= plan.remaining else need / 2, 2**20), 64, plan.min_round))
+        first = FIRST_SHARE * plan.remaining if need >= plan.remaining else need / 2
+        first = int(max(min(first, LARGEST_FIRST), 2 * settings.SMALLEST_ROUND, plan.min_round))
         rival = min(others, key=relative_error, default=None)
         return Estimating(
             estimator, forecasts, plan.spent - estimator.size, first, rival=rival, budget=plan.max_evals, need=need
@@ -76,7 +82,7 @@ class Estimating(Stage):
     def next_lengths(self, plan: Plan) -> list[int]:
         asked, trainable = self.estimator.asked, self.estimator.trainable
         final = lengths_within(sum(asked) + plan.remaining, asked)
-        if sum(final) - sum(asked) <= sum(asked) // 64:
+        if sum(final) - sum(asked) <= int(NEGLIGIBLE * sum(asked)):
             return []
         longest = max(asked, default=0)
         n = max(floor_pow2(self.first // settings.REPLICATES), longest)
@@ -101,7 +107,7 @@ class Estimating(Stage):
         if self.rival is not None:
             estimate = known.contradicted(estimate, self.rival)
         # Samples that do not reach the peak cannot check a surrogate there, however small their spread.
-        if not self.settled and (estimator.design.surrogate is not None or relative_error(estimate) > 0.02):
+        if not self.settled and (estimator.design.surrogate is not None or relative_error(estimate) > PRECISE):
             estimate = replace(estimate, doubts=(*estimate.doubts, UNSETTLED))
         self.surprised = not is_zero(estimate) and self.should_learn_again(plan, known, estimate)
         return estimate
@@ -122,7 +128,9 @@ class Estimating(Stage):
                     Forecast(deviation, min(forecast.rate, settings.ROUGH_RATE)).error(each.size),
                     forecast.error(each.size),
                 )
-                self.rounds.append((each.estimate, error / ((each.n_before + each.size) / plan.spent) ** 0.25))
+                self.rounds.append(
+                    (each.estimate, error / ((each.n_before + each.size) / plan.spent) ** TRAINING_POWER)
+                )
 
     def with_rounds(self, estimate: Estimate) -> Estimate:
         if self.forecast is None or self.estimator.best()[0] is not self.estimator.raw:
@@ -136,15 +144,15 @@ class Estimating(Stage):
         size, error = self.estimator.size, relative_error(estimate)
         if plan.max_evals > OUTGROWN * self.budget or estimate.doubts:
             return True
-        if size < self.learning_evals / 4 or size > settings.LARGEST_WORTH:
+        if size < settings.LEARNING_SHARE * self.learning_evals or size > settings.LARGEST_WORTH:
             return False
         expected = self.forecast.error(0, self.estimator.raw.lengths) if self.forecast else math.inf
-        if error > max(SURPRISE * expected, known.wanted(plan), 1e-6) and np.any(
+        if error > max(SURPRISE * expected, known.wanted(plan), HARMLESS) and np.any(
             estimate.bias > estimate.standard_error
         ):
             return True
         if plan.goal.spends_budget:
             return False
-        rate = self.forecast.rate if self.forecast else 0.75
+        rate = self.forecast.rate if self.forecast else USUAL_RATE
         needed = min(size * min(error / known.wanted(plan), 1e9) ** (1 / rate), plan.remaining + plan.pending)
         return needed > OUTGROWN * max(self.need, plan.spent / 2)

@@ -21,6 +21,9 @@ from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Stored
 
 LEAST_FIT_SECONDS = 0.03  # No regression can be tried in less.
+LONGEST_TRAINED, TRAINED_NUMBERS = 2**13, 2**20  # Of a replicate: its points, and their coordinates.
+WORTH_REFITTING = 1.4  # The growth of the replicates.
+CORRELATION = 0.5  # What cross-fitting adds to the variance, if every point has trained.
 MOST_MISSING_TERMS = 3
 # The tail indices at which none and all of those are missing: of the terms themselves, and of f under a control.
 LIGHT_TAIL, RISING_TAIL = (0.25, 1.0), (0.38, 0.65)
@@ -93,7 +96,7 @@ class Estimator(Stored):
     def of(plan: Plan, key: int, name: str, design: Design, smooth: bool) -> "Estimator":
         """A control can only follow a design that maps its uniform numbers smoothly."""
         regresses = smooth and plan.outputs <= controls.MOST_OUTPUTS
-        trainable = floor_pow2(min(2**13, 2**20 / plan.dim)) * regresses
+        trainable = floor_pow2(min(LONGEST_TRAINED, TRAINED_NUMBERS / plan.dim)) * regresses
         if settings.thinking(plan) * plan.max_evals < LEAST_FIT_SECONDS:
             trainable = 0
         return Estimator(
@@ -146,7 +149,7 @@ class Estimator(Stored):
 
     def update_controls(self, plan: Plan, seconds: float) -> None:
         """At the end of a stage within the trainable length: fit controls if that much time allows, and apply them."""
-        fits = seconds >= LEAST_FIT_SECONDS and self.size >= 1.4 * self.n_fitted
+        fits = seconds >= LEAST_FIT_SECONDS and self.size >= WORTH_REFITTING * self.n_fitted
         if max(self.raw.lengths) > self.trainable or not (fits or self.controls):
             return
         values = [Scaled.concatenate(parts) for parts in self.values]
@@ -173,7 +176,7 @@ class Estimator(Stored):
             return self.raw, plain
         summary = self.corrected.summary
         # Replicates that trained each other's controls are correlated, by an amount that their spread cannot show.
-        error = summary.standard_error * np.sqrt(1 + 0.5 * self.n_fitted / self.size)
+        error = summary.standard_error * np.sqrt(1 + CORRELATION * self.n_fitted / self.size)
         of_means = [c.regression.mean_error * c.scale.at(self.corrected.moments.exponent) for c in self.controls]
         error = np.hypot(error, np.linalg.norm(of_means, axis=0) / len(of_means))
         shift = factor(self.corrected.moments.exponent, self.raw.moments.exponent)

@@ -10,7 +10,6 @@ from distmc.batches.plan import Plan, floor_pow2
 from distmc.batches.replicates import Design
 from distmc.methods.auto import basins, hints, settings
 from distmc.methods.auto.candidates import faces
-from distmc.methods.auto.candidates.base import MOST_COVARIANCE_DIM
 from distmc.methods.auto.candidates.table import FACES, NO_MAP
 from distmc.methods.auto.estimating import Estimating
 from distmc.methods.auto.estimator import BlockBatch, Estimator
@@ -26,7 +25,11 @@ from distmc.stored import Array
 
 FEWEST_HITS = 24  # With fewer, a place that holds a tenth of them may have none.
 WIDEST = 1024  # Points with wider tails, once there are hits.
-MOST_BASIN_POINTS = 768  # Their distances take the square of this.
+# Of the budget that is left, for one more look: with no hit; with few hits; and with a narrow peak.
+BLANK_SHARE, SPARSE_SHARE, NARROW_SHARE = 1 / 3, 1 / 6, 1 / 8
+SOON = 4  # Times the evaluations so far.
+POINTS_A_HINT = 2048  # About a hundred at each scale.
+POINTS_A_VALLEY, MOST_BASIN_POINTS = 12, 768  # Only the highest are told apart. Their distances take the square.
 
 
 @dataclass
@@ -50,11 +53,8 @@ class Exploring(Stage):
         narrow, blank = known.n_surveyed < settings.NARROW * size, not known.n_surveyed and self.head_start is None
         # With zeros nearly everywhere, no slope leads to the other places that matter. Only more hits show them.
         sparse = store.points is not None and (store.points.log_size > -np.inf).sum() < FEWEST_HITS
-        if (
-            (narrow or sparse)
-            and size <= plan.remaining / (3 if blank else 6 if sparse else 8)
-            and self.head_start is None
-        ):
+        share = BLANK_SHARE if blank else SPARSE_SHARE if sparse else NARROW_SHARE
+        if (narrow or sparse) and size <= share * plan.remaining and self.head_start is None:
             if self.wide is None or self.wide.size < (size if sparse else min(size, WIDEST)):
                 self.wide = self.wide or known.start(plan, FACES, Design(faces.widened(plan.dim)))
                 self.extend(plan, known, self.wide, size)
@@ -69,7 +69,7 @@ class Exploring(Stage):
         known.peaked = self.head_start is not None or known.store.effective_size < settings.PEAKED * len(known.store)
         if not known.peaked and self.purpose == Purpose():
             need = forecast(plan, known, NO_MAP, None).points(known.wanted(plan))
-            if need <= min(max(4 * plan.spent, settings.fewest_evals(plan)), plan.remaining):
+            if need <= min(max(SOON * plan.spent, settings.fewest_evals(plan)), plan.remaining):
                 return Estimating.of(plan, known, NO_MAP, {}, need=need)  # Done before any learning could pay.
         learning = Learning(self.purpose)
         learning.training.begin(plan, known, self.head_start, self.heads)
@@ -82,9 +82,9 @@ class Exploring(Stage):
         self.uniform = known.start(plan, NO_MAP, Design(Uniform(plan.dim)))
         self.extend(plan, known, self.uniform, settings.first_round(plan))
         points = plan.problem.hints
-        if points is not None and 2 < plan.dim <= MOST_COVARIANCE_DIM and not self.purpose.proof:
-            size = floor_pow2(min(2048 * len(points), plan.remaining // 8))
-            if size >= 64:
+        if points is not None and 2 < plan.dim <= settings.MOST_COVARIANCE_DIM and not self.purpose.proof:
+            size = floor_pow2(min(POINTS_A_HINT * len(points), NARROW_SHARE * plan.remaining))
+            if size >= 2 * settings.SMALLEST_ROUND:
                 self.hinted = known.start(plan, "hints", Design(hints.around(points)))
                 self.extend(plan, known, self.hinted, size)
 
@@ -96,10 +96,14 @@ class Exploring(Stage):
 
     def ask_valleys(self, plan: Plan, known: Knowledge) -> bool:
         assert known.store.points is not None
-        count = min(len(known.store) // 12, MOST_BASIN_POINTS)
+        count = min(len(known.store) // POINTS_A_VALLEY, MOST_BASIN_POINTS)
         valleys = basins.Valleys.among(known.store.points, count, known.log_scale)
         sloped = len(np.unique(valleys.top.log_size)) > valleys.size / 2  # Otherwise there is nothing to climb.
-        if wanted := sloped and plan.dim <= MOST_COVARIANCE_DIM and 0 < valleys.size < plan.remaining // 32:
+        if (
+            wanted := sloped
+            and plan.dim <= settings.MOST_COVARIANCE_DIM
+            and 0 < valleys.size < int(settings.FIRST_SHARE * plan.remaining)
+        ):
             plan.add(valleys)
         return wanted
 

@@ -17,6 +17,7 @@ from distmc.stored import Array, Stored
 SPREAD_NOISE = 0.2  # Of the logarithm of the spread of a few blocks.
 # How far true rates lie apart on one integrand: those of smooth maps, and those of mixtures.
 RATE_SPREAD = {True: 0.1, False: 0.025}
+JUMP_RATE, SMOOTH_RATE = 0.4, 0.06  # Above 1/2: over the dimension for a jump (1/2 in theory), and more if smooth.
 SMOOTHNESS_SPREAD, MOST_SMOOTHNESS = 0.6, 1.5  # Between integrands, of their rates above 1/2 over the usual ones.
 CONTROL_RATE = 0.15  # How much faster the error falls under a control at least, as it improves with the points too.
 CONTROL_PROGRESS = 0.75  # The share of its rate of progress so far that a control keeps up.
@@ -65,7 +66,7 @@ def _usual_rate(plan: Plan, known: Knowledge, name: str) -> float:
     """What a design's rate should be, by those that the other maps have reached on this integrand."""
 
     def excess(design: str) -> float:
-        return 0.06 + 0.4 / plan.dim if known.is_smooth(design) else 0.4 / (plan.dim + 1)
+        return SMOOTH_RATE + JUMP_RATE / plan.dim if known.is_smooth(design) else JUMP_RATE / (plan.dim + 1)
 
     total = weight = SMOOTHNESS_SPREAD**-2
     for other, estimator in known.estimators.items():

@@ -22,6 +22,8 @@ from distmc.stored import Array, Stored
 
 # Where f has a heavy tail, a sampler fitted to few points lacks some of it, and its own tail does not show that yet.
 UNSEEN_TERMS = 2
+SURVEYED = 30  # Effective points that no fit placed. With fewer, a place with a tenth of the integral may be unseen.
+FAR_ERRORS, FAR_OUTPUTS = 8, 0.01  # Two estimates disagree by so many standard errors, on this share of the outputs.
 ERRORS_A_DEVIATION = 3.0  # About what the stated error is, in units of the forecast standard error.
 
 
@@ -62,6 +64,10 @@ class Knowledge(Stored):
     def start(self, plan: Plan, name: str, design: Design) -> Estimator:
         self.n_estimators += 1
         return Estimator.of(plan, self.n_estimators, name, design, self.is_smooth(name))
+
+    @property
+    def is_surveyed(self) -> bool:
+        return self.n_surveyed >= SURVEYED
 
     def is_smooth(self, name: str) -> bool:
         return name == NO_MAP or (name in self.candidates and self.candidates[name].smooth)
@@ -115,10 +121,10 @@ class Knowledge(Stored):
         shift = factor(other.exponent, estimate.exponent)
         with np.errstate(over="ignore", invalid="ignore"):
             noise = estimate.standard_error + other.standard_error * shift
-            allowed = 8 * noise + 4 * (estimate.bias + other.bias * shift) + 1e-9 * np.abs(estimate.value)
+            allowed = FAR_ERRORS * (noise + (estimate.bias + other.bias * shift) / 2) + 1e-9 * np.abs(estimate.value)
             # Too little is what a small sample usually finds, so only more counts against the estimate.
             far = np.abs(other.value * shift) - np.abs(estimate.value) > allowed
-        return replace(estimate, doubts=(DISAGREEMENT,)) if far.mean() > 0.01 else estimate
+        return replace(estimate, doubts=(DISAGREEMENT,)) if far.mean() > FAR_OUTPUTS else estimate
 
     @property
     def reference(self) -> Estimate:

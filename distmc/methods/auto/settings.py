@@ -17,13 +17,21 @@ NARROW, PEAKED = 0.05, 0.3  # Effective shares of uniform points: below the firs
 SMALLEST_ROUND = 32  # Eight points a replicate: the fewest that have eighths.
 MOST_RESTARTS = 4  # A pole would prompt them for ever.
 POSTERIOR_SIZE = 2000  # The effective sample size to train on for, if posterior samples are wanted.
-STORE_NUMBERS = 2**22  # The store's points times their width.
+STORE_NUMBERS, FEWEST_STORED = 2**22, 256  # The store's points times their width; and its points, however wide.
+MOST_COVARIANCE_DIM = 64  # Beyond it a full covariance takes more points to learn than it saves.
+
+FIRST_SHARE, LARGEST_FIRST_ROUND = 1 / 32, 1024  # Of the budget: it is lost if a map then wins by far.
+WIDEST_LOOK = 2**13  # Uniform points. They meet a peak of volume 1e-3 several times.
+INSURANCE = 3  # Minus the logarithm of the chance of missing a feature of volume rtol.
+FEWEST_EVALS, CHEAP_EVALS, MOST_INSURED = 24, 1000, 4000  # To converge: ever; if points are free; however small rtol.
+FEWEST_FITTED, MOST_FITTED, POINTS_AN_ENTRY = 2**12, 2**14, 32  # The last is for a covariance.
+FITTED_FOR_A_SECOND = 2e9  # Of thinking on each point: from 8 µs, a fit is worth the most points.
 
 THINKING_SHARE = 0.25  # Of a point's stated cost.
 FITTING_SHARE = 0.4  # Of the thinking on a round, for each of the two mixtures.
 # Seconds for each point: drawing it from a mixture; what a blend adds; and storing it and fitting to it.
 DRAWING_SECONDS, BLENDING_SECONDS, LEARNING_SECONDS = 1e-6, 1.5e-6, 1e-5
-FREE_SECONDS = 0.08
+FREE_SECONDS = 0.08  # Less is not worth one more evaluation.
 # With no stated cost, a small budget means dear points: so many seconds, spread over the budget and an offset.
 DEFAULT_SECONDS, DEFAULT_OFFSET = 2.5, 400
 MOST_DEFAULT_THINKING = 2.8e-3  # It keeps a run of 128 points under half a second.
@@ -41,10 +49,10 @@ def fitting_seconds(plan: Plan, n_new: int) -> float:
     return FITTING_SHARE * thinking(plan) * n_new
 
 
-def in_evaluations(plan: Plan, seconds: float) -> float:
-    """What so much of its own work is worth to a run that stops at a tolerance. A little of it is free."""
+def slowdown(plan: Plan, seconds: float, need: float) -> float:
+    """So much work of its own as a factor on the error, for a run that is `need` evaluations from its tolerance."""
     point = thinking(plan) / THINKING_SHARE + DRAWING_SECONDS
-    return 0 if plan.goal.spends_budget else max(seconds - FREE_SECONDS, 0) / point
+    return 1 if plan.goal.spends_budget else (1 + max(seconds - FREE_SECONDS, 0) / point / max(need, 1)) ** 0.5
 
 
 def fewest_evals(plan: Plan) -> int:
@@ -54,24 +62,27 @@ def fewest_evals(plan: Plan) -> int:
     Dearer points buy less of that insurance.
     """
     cheapness = DEFAULT_SECONDS / max(thinking(plan), 1e-12)
-    least, most = min(2 * cheapness ** (1 / 3), 1000), min(2 * math.sqrt(cheapness), 4000)
-    return int(max(min(3 / max(plan.goal.rtol, 1e-9), most), least, 24))
+    least, most = min(2 * cheapness ** (1 / 3), CHEAP_EVALS), min(2 * math.sqrt(cheapness), MOST_INSURED)
+    return int(max(min(INSURANCE / max(plan.goal.rtol, 1e-9), most), least, FEWEST_EVALS))
 
 
 def first_round(plan: Plan) -> int:
     """The points of the first look at the integrand."""
-    wanted = min(max(plan.max_evals // 32, 64), 1024)
+    wanted = min(max(int(FIRST_SHARE * plan.max_evals), 2 * SMALLEST_ROUND), LARGEST_FIRST_ROUND)
     if not plan.goal.spends_budget:
-        wanted = min(wanted, max(2 * fewest_evals(plan) - 16, 32))
+        wanted = min(wanted, max(2 * fewest_evals(plan) - SMALLEST_ROUND // 2, SMALLEST_ROUND))
     return floor_pow2(min(max(wanted, 2 * plan.min_round - 1), plan.remaining))
 
 
 def widest_look(plan: Plan) -> int:
     """Where there is one narrow peak there may be others, and only uniform points find them."""
-    return floor_pow2(min(plan.max_evals / 16, 2**13 if plan.dim > 2 else 2**12, STORE_NUMBERS / plan.dim))
+    return floor_pow2(
+        min(2 * FIRST_SHARE * plan.max_evals, WIDEST_LOOK / (1 if plan.dim > 2 else 2), STORE_NUMBERS / plan.dim)
+    )
 
 
 def fitted_points(plan: Plan) -> int:
     """The most points that a sampler is fitted to. A covariance needs many more than it has entries."""
-    affordable = min(max(4096, 2e9 * thinking(plan), plan.spent / 4), 2**14)
-    return int(max(min(max(affordable, 32 * min(plan.dim, 64) ** 2), STORE_NUMBERS // 2 // plan.dim), 256))
+    affordable = min(max(FEWEST_FITTED, FITTED_FOR_A_SECOND * thinking(plan), LEARNING_SHARE * plan.spent), MOST_FITTED)
+    wanted = max(affordable, POINTS_AN_ENTRY * min(plan.dim, MOST_COVARIANCE_DIM) ** 2)
+    return int(max(min(wanted, STORE_NUMBERS // 2 // plan.dim), FEWEST_STORED))

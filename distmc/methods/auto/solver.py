@@ -14,7 +14,7 @@ from distmc.batches.plan import Plan
 from distmc.batches.solver import Proposal, Regions, Solver, Work
 from distmc.methods.auto import continuing, settings
 from distmc.methods.auto.candidates import table
-from distmc.methods.auto.candidates.base import MOST_COVARIANCE_DIM, Builder
+from distmc.methods.auto.candidates.base import Builder
 from distmc.methods.auto.candidates.gaussians import GaussianMixture
 from distmc.methods.auto.estimating import Estimating
 from distmc.methods.auto.exploring import Exploring
@@ -33,6 +33,7 @@ from distmc.stopping.estimate import Estimate
 from distmc.surrogates.patches import Patches
 
 STRAY = 20  # Effective points.
+UNIFORM_SHARES = 0.5 ** np.arange(1, 9)  # That a proof may choose from.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +72,7 @@ class AutoSolver(Solver):
     def restart(self, plan: Plan) -> bool:
         """Learn again, with a component at the point that weighs most, if the budget allows."""
         known, stage = self.known, self.stage
-        affordable = plan.remaining + plan.pending >= max(plan.spent, 1024)
+        affordable = plan.remaining + plan.pending >= max(plan.spent, settings.LARGEST_FIRST_ROUND)
         if not isinstance(stage, Estimating) or self.n_restarts == settings.MOST_RESTARTS or not affordable:
             return False
         plan.withdraw()
@@ -117,7 +118,7 @@ class AutoSolver(Solver):
         details |= {"chosen": estimator.name, "control": control, "reason": _reason(estimator.name, forecasts)}
         details |= {"forecasts": forecasts, "learning_evals": max(learning_evals, 0)}
         axes = self.known.candidates[table.AXES].fitted
-        return details | ({"map": axes.to_lists()} if axes and axes.inputs <= MOST_COVARIANCE_DIM else {})
+        return details | ({"map": axes.to_lists()} if axes and axes.inputs <= settings.MOST_COVARIANCE_DIM else {})
 
     def regions(self) -> Regions | None:
         """The boxes of a piecewise surrogate with its integral in each. They share the error as they share points."""
@@ -153,7 +154,7 @@ class AutoSolver(Solver):
         found = []
         for sampler in [uniform, *(design.sampler for c in known.candidates.values() if (design := c.design()))]:
             density = sampler.log_density(sample.points)
-            for share in [1.0] if sampler is uniform else 0.5 ** np.arange(1, 9):
+            for share in [1.0] if sampler is uniform else UNIFORM_SHARES:
                 mixed = np.logaddexp(density + np.log1p(-share), np.log(share)) if share < 1 else density
                 rms = Scaled.exp(np.array([[log_sum(sample.log_w + sample.log_size - mixed) / 2 + log_scale]]))
                 blend = Blend((sampler, uniform), np.array([1 - share, share])) if share < 1 else uniform

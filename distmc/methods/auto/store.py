@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from distmc.batches.replicates import Design
-from distmc.methods.auto.settings import STORE_NUMBERS
+from distmc.methods.auto.settings import FEWEST_STORED, STORE_NUMBERS
 from distmc.samplers.base import Blend, PointSet, Sampler
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.weights import effective_size, log_sum, normalised
@@ -19,6 +19,9 @@ from distmc.stored import Array, Stored
 MOST_POINTS = 3 * 2**14  # Each new sampler must be evaluated at them all.
 MOST_STORED_OUTPUTS = 256
 MOST_CHECKED = 2**13  # Points at which a sampler is checked.
+NOTICEABLE = 8  # Times the mean weight.
+EVEN_SHARE = 0.25  # Of the chance to outlast a thinning, beside the weight: light points show what a sampler wastes.
+MOST_OWN_SHARE = 0.9  # Of the density at a point. What the other sources make of less is noise.
 LARGE_ROUND, DWARFED = 2**13, 8  # A blend of so many times fewer points is not worth its density at such a round.
 MOST_SOURCES = 6  # Each costs a density at every new point. Beyond them the oldest learned sampler's points go.
 
@@ -109,7 +112,7 @@ class Store(Stored):
             dwarfed = n_drawn >= max(LARGE_ROUND, DWARFED * self.sources[other][1])
             if dwarfed and isinstance(self.sources[other][0], Blend):
                 self._forget(other)
-        most = max(min(STORE_NUMBERS // self._width(new), MOST_POINTS), 256)
+        most = max(min(STORE_NUMBERS // self._width(new), MOST_POINTS), FEWEST_STORED)
         self._thin(most - len(new), max(most * 3 // 4 - len(new), most // 4), rng)
         if self.points is not None:
             added = np.log(n_drawn) + sampler.log_density(PointSet(self.points.u))
@@ -148,7 +151,7 @@ class Store(Stored):
         """Drop a source, but for those of its points that carry a noticeable part of the integral."""
         assert self.points is not None
         sampler, n = self.sources.pop(key)
-        heavy = self.log_w > log_sum(self.log_w) - np.log(len(self) / 8)
+        heavy = self.log_w > log_sum(self.log_w) - np.log(len(self) / NOTICEABLE)
         share = np.exp(np.log(n) + sampler.log_density(PointSet(self.points.u)) - self.log_density)
         self.log_density = self.log_density + np.where(heavy, 0, np.log1p(-np.minimum(share, 1 - 1e-9)))
         self._keep(np.flatnonzero((self.source != key) | heavy))
@@ -158,7 +161,7 @@ class Store(Stored):
         if len(rows) <= most:
             return rows, np.zeros(len(rows))
         log_w = self.log_w[rows]
-        shares = (normalised(log_w) if log_w.max() > -np.inf else 0) + np.full(len(rows), 0.25 / len(rows))
+        shares = (normalised(log_w) if log_w.max() > -np.inf else 0) + np.full(len(rows), EVEN_SHARE / len(rows))
         chance = np.minimum(most * shares / shares.sum(), 1)
         for _ in range(3):
             chance = np.minimum(chance * most / chance.sum(), 1)
@@ -182,7 +185,7 @@ class Store(Stored):
         )
         points = PointSet(self.points.u.T[:, rows].T)
         log_q = sampler.log_density(points)
-        own = np.minimum(np.exp(np.log(n) + log_q - self.log_density[rows]), 0.9)
+        own = np.minimum(np.exp(np.log(n) + log_q - self.log_density[rows]), MOST_OWN_SHARE)
         sample = WeightedSample(points, self.points.log_size[rows], self.log_volume[rows] - log_chance - np.log1p(-own))
         return math.inf if sample.is_blank else math.sqrt(sample.chi_square(log_q))
 

@@ -15,7 +15,11 @@ from distmc.statistics.scaled import Scaled
 from distmc.statistics.weights import effective_size, temper_weights
 from distmc.stored import Array, Stored
 
-MOST_COVARIANCE_DIM = 64  # Beyond it a full covariance takes more points to learn than it saves.
+# Tempered weights keep this share of the last round, and at least so many points, if that is not above the last share.
+ELITE_SHARE, ELITE_POINTS, MOST_ELITE_SHARE = 0.03, 30, 0.2
+SETTLED_POINTS = 20  # Effective ones, or half the largest elite.
+AMPLE_FITS = 3  # Times the points that one Gaussian needs.
+NEGLIGIBLE = 1e-3  # Of the mean weight.
 
 
 @dataclass(frozen=True)
@@ -35,8 +39,8 @@ class TrainingSet:
     def of(sample: WeightedSample, n_recent: int, rng: np.random.Generator, seconds: float = 0) -> "TrainingSet":
         alive, dim = np.flatnonzero(sample.log_w > -np.inf), sample.points.u.shape[1]
         log_w, n = sample.log_w[alive], min(n_recent, len(sample.log_w))
-        w, power = temper_weights(log_w, max(0.03 * n, min(30 + 2 * dim, 0.2 * n)))
-        settled = power > ARRIVED and effective_size(w) > min(20, 0.1 * n)
+        w, power = temper_weights(log_w, max(ELITE_SHARE * n, min(ELITE_POINTS + 2 * dim, MOST_ELITE_SHARE * n)))
+        settled = power > ARRIVED and effective_size(w) > min(SETTLED_POINTS, MOST_ELITE_SHARE / 2 * n)
         points = sample.points if len(alive) == len(sample.log_w) else PointSet(sample.points.u.T[:, alive].T)
         return TrainingSet(points, sample.log_size[alive], log_w, w, settled, rng, seconds, sample)
 
@@ -47,7 +51,7 @@ class TrainingSet:
     @property
     def ample(self) -> bool:
         """Whether it can shape something with more parameters than one Gaussian."""
-        return self.settled and self.size > 3 * points_needed(self.points.u.shape[1])
+        return self.settled and self.size > AMPLE_FITS * points_needed(self.points.u.shape[1])
 
     def for_variance(self, log_q: Array) -> Array:
         """Logarithmic weights that also count how thin the density q is at each point.
@@ -61,7 +65,7 @@ class TrainingSet:
 
     def heavy(self) -> tuple[Array, Array]:
         """The points whose weights count, and those weights."""
-        rows = np.flatnonzero(self.w > 1e-3 / len(self.w))
+        rows = np.flatnonzero(self.w > NEGLIGIBLE / len(self.w))
         return self.points.u.T[:, rows].T, self.w[rows] / self.w[rows].sum()
 
 

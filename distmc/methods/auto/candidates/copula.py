@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distmc.batches.plan import Plan
-from distmc.methods.auto.candidates.base import MOST_COVARIANCE_DIM, Candidate, TrainingSet
+from distmc.methods.auto.candidates.base import Candidate, TrainingSet
 from distmc.methods.auto.candidates.gaussians import refit_mixture
+from distmc.methods.auto.settings import MOST_COVARIANCE_DIM
 from distmc.samplers import mixture_fit
 from distmc.samplers.affine import Affine
 from distmc.samplers.axis_map import AxisMap, Composed

@@ -7,7 +7,8 @@ import numpy as np
 
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
-from distmc.methods.auto.candidates.base import MOST_COVARIANCE_DIM, Candidate, TrainingSet
+from distmc.methods.auto.candidates.base import Candidate, TrainingSet
+from distmc.methods.auto.settings import MOST_COVARIANCE_DIM
 from distmc.samplers import mixture_em, mixture_fit
 from distmc.samplers.affine import Affine
 from distmc.samplers.mixture import Gaussians, Mixture
@@ -15,14 +16,18 @@ from distmc.statistics.weights import effective_size, normalised
 
 MOST_COMPONENTS = 48  # Each costs time at every point.
 FEWEST_STEPS, MOST_STEPS = 6, 30  # Of EM in one fit.
+POINTS_A_FIT = 1.2  # For each component, of what one Gaussian needs.
+OUTGROWN = 3  # Splitting can only double the components, so beyond this they start afresh.
 PATIENCE = 3  # Settled rounds to wait for components that have not reached their peaks.
 
 
 def refit_mixture(mixture: Gaussians | None, data: TrainingSet) -> Gaussians | None:
     """With as many components as the points can shape."""
     z, log_w = data.points.z, data.log_w
-    count = min(int(effective_size(normalised(log_w)) / (1.2 * mixture_fit.points_needed(len(z)))), MOST_COMPONENTS)
-    fresh = data.settled and count > (1 if mixture is None else 3 * len(mixture))
+    count = min(
+        int(effective_size(normalised(log_w)) / (POINTS_A_FIT * mixture_fit.points_needed(len(z)))), MOST_COMPONENTS
+    )
+    fresh = data.settled and count > (1 if mixture is None else OUTGROWN * len(mixture))
     if fresh:
         mixture = mixture_fit.clusters(z, log_w, count, data.rng)
     if mixture is None:

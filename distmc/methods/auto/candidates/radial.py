@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from distmc.batches.plan import Plan
-from distmc.methods.auto.candidates.base import MOST_COVARIANCE_DIM, Candidate, TrainingSet
+from distmc.methods.auto.candidates.base import Candidate, TrainingSet
+from distmc.methods.auto.settings import MOST_COVARIANCE_DIM
 from distmc.samplers.radial import refit_blend
 
 
