@@ -46,9 +46,9 @@ def without(name: str) -> AbstractContextManager:
 
 def losses(budget: int, job: tuple[str, int]) -> dict[str, float]:
     def result(removed=None):
-        with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
-            with without(removed) if removed else nullcontext():
-                return run(p, rtol=0, max_evals=2**budget, rng=job[1])
+        removal = without(removed) if removed else nullcontext()
+        with warnings.catch_warnings(action="ignore"), threadpool_limits(1), removal:
+            return run(p, rtol=0, max_evals=2**budget, rng=job[1])
 
     p = PROBLEMS[job[0]]
     whole, floor = result(), FLOOR * abs(p.exact)

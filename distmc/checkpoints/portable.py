@@ -145,8 +145,8 @@ KINDS: dict[str, tuple[type, str]] = {
     ),
     "piecewise fit": (
         PiecewiseBuilder,
-        f"{_FIT} order partition boxes coefficients roughness singular exponent new_boxes=asked n_steps before "
-        "design=fitted",
+        f"{_FIT} order partition boxes coefficients roughness singular exponent new_boxes=asked rough n_steps "
+        "before design=fitted",
     ),
     "active subspace": (ActiveSubspace, f"{_FIT} gradients across map=fitted"),
     "aim": (Aim, "precision anchors sampler useful worth"),

@@ -112,7 +112,7 @@ def test_a_last_look_for_a_pole_is_not_skipped(version, path, monkeypatch):
         raise KeyboardInterrupt
 
     def faint(**options):  # Its estimate meets the tolerance at once.
-        return distmc.integrate(lambda x: 1 + 0.05 / x[:, 0], [0, 0], [1, 1], rtol=0.9, rng=0, **options)
+        return distmc.integrate(lambda x: 1 + 0.1 / x[:, 0], [0, 0], [1, 1], method="qmc", rtol=1, rng=0, **options)
 
     run = CASES["divergent"] if version == 1 else faint
     if version == 1:

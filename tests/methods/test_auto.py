@@ -6,10 +6,12 @@ from scipy import special
 from support import SIGMAS, assert_holds, assert_rate_at_most, assert_unbiased
 
 import distmc
-from distmc.methods.auto.blocks import lengths_within
+from distmc.methods.auto import blending
+from distmc.methods.auto.blocks import lengths_within, summarise_bins
 from distmc.methods.auto.store import Evaluations, Store
 from distmc.samplers.affine import Widened
 from distmc.samplers.base import Uniform
+from distmc.statistics.scaled import Scaled
 
 MILD = 2 - 2 * math.exp(-0.5)  # The integral of `mild` along one axis.
 
@@ -59,6 +61,38 @@ def test_a_kink_along_an_oblique_direction_is_turned_onto_an_axis():
     result = spend(call, 30, 2**13, eval_cost=0)
     assert_holds(result, (2 * math.pi) ** -0.5)
     assert result.error < spend(call, 30, 2**13, method="qmc").error / 10
+
+
+def test_a_random_walk_is_turned_onto_its_principal_components_without_gradients():
+    def area(x):
+        return np.exp(np.cumsum(special.ndtri(x), axis=1).mean(axis=1) / 20)
+
+    result = spend(area, 200, 4096, eval_cost=0)
+    assert_holds(result, math.exp(((np.arange(1, 201) / 200 / 20) ** 2).sum() / 2))
+    assert result.details["chosen"] == "principal components"
+    assert result.error < spend(area, 200, 4096, method="qmc").error / 2
+
+
+def test_a_sum_of_uniform_variables_is_not_turned():
+    assert "principal components" not in spend(mild, 12, 512, eval_cost=0).details["forecasts"]
+
+
+def test_a_control_is_not_trusted_beyond_the_flank_of_a_pole():
+    runs = [spend(lambda x: 1 / x.sum(axis=1), 2, 256, seed, eval_cost=0.002) for seed in range(30)]
+    assert sum(r.details["control"] is not None for r in runs) > 10
+    assert_rate_at_most(sum(abs(r.estimate - 2 * math.log(2)) > r.error for r in runs), 30, 0.05)
+
+
+def test_a_value_that_is_alone_in_its_bin_still_counts_in_the_tail():
+    values = np.ones((16, 1))
+    values[5] = 100
+    assert summarise_bins(Scaled(values, np.zeros(1)), np.ones(16, int))[1].top.data[0] == 99
+
+
+def test_a_blend_gives_its_defensive_parts_no_more_than_their_share():
+    parts = [Uniform(2), *(Widened(2, spread) for spread in (2, 3, 4))]
+    blend = blending.blend(parts, np.array([0, 0, 0.7, 0.3]), 1 / 32)
+    assert blend.probability.tolist() == [21 / 32, 9 / 32, 1 / 32, 1 / 32] and blend.parts[2:] == tuple(parts[:2])
 
 
 def test_a_small_step_that_was_met_is_never_dropped():

@@ -19,6 +19,7 @@ SPREAD_NOISE = 0.2  # Of the logarithm of the spread of a few blocks.
 RATE_SPREAD = {True: 0.1, False: 0.025}
 JUMP_RATE, SMOOTH_RATE = 0.4, 0.06  # Above 1/2: over the dimension for a jump (1/2 in theory), and more if smooth.
 SMOOTHNESS_SPREAD, MOST_SMOOTHNESS = 0.6, 1.5  # Between integrands, of their rates above 1/2 over the usual ones.
+MAP_POWER = 0.25  # Of what a map gains in deviation, beside a rotation: the rate has counted most of that already.
 CONTROL_RATE = 0.15  # How much faster the error falls under a control at least, as it improves with the points too.
 CONTROL_PROGRESS = 0.75  # The share of its rate of progress so far that a control keeps up.
 FIRST_POINTS, POINTS_IN_A_SECOND = 8, 2500  # Where that progress began, and where the time to fit ends it.
@@ -95,13 +96,13 @@ def forecast(plan: Plan, known: Knowledge, name: str, deviation: float | None) -
         return own
     # A rotation keeps all that "no map" has, its control too, unless a round has shown otherwise.
     plain, estimator = _own(plan, known, NO_MAP, None), known.estimators.get(name)
-    if deviation is not None:  # A map of the first direction adds little, since the rate has counted that already.
-        ratio = _own(plan, known, NO_MAP, deviation).deviation / max(plain.deviation, 1e-300)
-        plain = replace(plain, deviation=plain.deviation * ratio**0.25)
+    ratio = _own(plan, known, NO_MAP, deviation).deviation / max(plain.deviation, 1e-300)
+    plain = replace(plain, deviation=plain.deviation * ratio**MAP_POWER)
     turned = replace(plain, rate=plain.rate + gain)
     if estimator is not None:
         (rate, noise), (plain_rate, more) = (_measured_rate(e.raw) for e in (estimator, known.estimators[NO_MAP]))
-        turned = replace(plain, rate=plain.rate + min(gain, rate - plain_rate + math.sqrt(noise + more)))
+        by_map = -math.log(max(ratio, 1e-300)) * (1 - MAP_POWER) / math.log(max(*estimator.raw.lengths, 2))
+        turned = replace(plain, rate=plain.rate + min(gain, rate + by_map - plain_rate + math.sqrt(noise + more)))
     return min(own, turned, key=lambda each: each.error(plan.max_evals))
 
 

@@ -19,7 +19,10 @@ from distmc.surrogates.patches import LeafSampler
 
 HIGH_ORDER, LOW_ORDER = {1: 12, 2: 8, 3: 6, 4: 5}, {2: 4, 3: 3}  # Nodes along each axis, by dimension.
 FLAT = 0.1  # With so small a share of distinct values the integrand is made of steps, and corners are enough.
-FEWEST_BOXES = 6
+FADING = 100  # The range of ln f from which zeros are underflow, and no cut.
+TOP_POINTS, POLE_INDEX = 32, 0.4  # Hill's index of the highest values. Those on a smooth peak are nearly equal.
+FEWEST_BOXES, FIRST_BOXES_SHARE, ONE_AXIS_SHARE = 6, 1 / 16, 1 / 6  # They may take so much of the run.
+FIRST_SHARE, LARGEST_FIRST = 1 / 40, 4096  # For the first cycle.
 MOST_OUTPUTS, MOST_COEFFICIENTS = 256, 2**22
 
 
@@ -35,6 +38,7 @@ class PiecewiseBuilder(Builder):
     singular: Array  # Whether one node's value dwarfed the others.
     exponent: Array
     asked: Ints
+    rough: bool = False  # Whether the store shows steps, a cut or a pole.
     n_steps: int = 0
     before: Partition | None = None  # As it was before the step under way.
 
@@ -57,8 +61,15 @@ class PiecewiseBuilder(Builder):
         return self.order > 0 and plan.outputs <= MOST_OUTPUTS
 
     def fit(self, data: TrainingSet) -> None:
+        if self.spent:
+            return
         dim, outputs = self.roughness.shape[1:]
-        if self.order == LOW_ORDER.get(dim) and not self.spent and len(np.unique(data.log_size)) < FLAT * len(data.w):
+        flat = len(np.unique(data.log_size)) < FLAT * len(data.w)
+        has_zeros = len(data.w) < len(data.sample.log_size)
+        top = np.sort(data.log_size)[-TOP_POINTS:]
+        pole = dim > 2 and top.mean() - top[0] > POLE_INDEX
+        self.rough = bool(flat or pole or (has_zeros and np.ptp(data.log_size) < FADING))
+        if flat and self.order == LOW_ORDER.get(dim):
             self.order, self.coefficients = 2, np.zeros((0, 2**dim, outputs))
 
     def step(self, plan: Plan, aim: Aim, values: Scaled | None) -> None:
@@ -93,8 +104,13 @@ class PiecewiseBuilder(Builder):
         self.partition = self.before or self.partition
 
     def first_allowance(self, plan: Plan, worth: float) -> float:
+        """Two orders would only share the budget. So it is the high one, unless f is rough or that is too dear."""
+        high, most = HIGH_ORDER[plan.dim], worth * (FIRST_BOXES_SHARE if plan.dim > 1 else ONE_AXIS_SHARE)
+        wants_high = plan.dim not in LOW_ORDER or (not self.rough and FEWEST_BOXES * high**plan.dim <= most)
         least = FEWEST_BOXES * self.order**plan.dim
-        return max(min(worth / 40, 4096), least) if least <= worth / (6 if plan.dim == 1 else 16) else 0
+        if least > most or wants_high != (self.order == high):
+            return 0
+        return max(min(FIRST_SHARE * worth, LARGEST_FIRST), least)
 
     def least_rate(self, plan: Plan) -> float:
         return (

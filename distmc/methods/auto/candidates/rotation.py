@@ -28,7 +28,8 @@ STEP = 1e-3  # Of a forward difference in a normal variable: far above the round
 LEVEL_VARIANCE, PEAKED_VARIANCE = 0.2, 6  # Of f, over the square of its mean.
 ACROSS = 0.15  # The share of the variance across the first direction from which a map along it pays.
 CLEARLY_MORE = 0.8  # Of what the strongest axes leave.
-GRADIENTS_SHARE = 0.1  # Of the run.
+GRADIENTS_SHARE, RIDGE_SHARE = 0.1, 0.02  # Of the run; and of it, only to look for an exact ridge.
+PARALLEL = 0.01  # An angle, above the error of the differences.
 MOST_MODES, MOST_FITTED_MODES, POINTS_A_MODE = 32, 8, 16
 MOST_EXTRA_RATE = 0.45  # If f is all but linear in the first direction.
 WELL_EXPLAINED = 0.3  # With less left over by the modes, gradients would add too little.
@@ -150,6 +151,8 @@ class ActiveSubspace(Rotation, Builder):
 
     def first_allowance(self, plan: Plan, worth: float) -> float:
         cost = plan.dim + 1
+        if self.across < WELL_EXPLAINED:  # Only an exact ridge would beat the principal components.
+            return FIRST_GRADIENTS * cost * (FIRST_GRADIENTS * cost < RIDGE_SHARE * worth)
         return min(GRADIENTS_SHARE * worth, min(MOST_GRADIENTS, plan.dim) * cost) * (GRADIENTS_SHARE * worth > cost)
 
     def step(self, plan: Plan, aim: Aim, values: Scaled | None) -> None:
@@ -161,9 +164,11 @@ class ActiveSubspace(Rotation, Builder):
         count = min(
             self.room(plan) // (plan.dim + 1), len(aim.anchors) - done, MOST_GRADIENTS if done else FIRST_GRADIENTS
         )
-        if self.gradients is not None and not self.spread_out(self.gradients):
+        usable = self.gradients is None or self.spread_out(self.gradients)
+        is_ridge = usable and done > 1 and self.gradients is not None and self.are_parallel(self.gradients)
+        if not usable or (done and self.across < WELL_EXPLAINED and not is_ridge):
             self.exhausted = True
-        elif count > 0 and done <= FIRST_GRADIENTS:
+        elif count > 0 and done <= FIRST_GRADIENTS and not is_ridge:
             u = aim.anchors[::-1][done : done + count]
             self.request(plan, Stencils(u=u, moved=special.ndtr(normal(u) + STEP), tag=self.name))
         elif self.gradients is not None:
@@ -180,6 +185,11 @@ class ActiveSubspace(Rotation, Builder):
         return bool(n_axes > FEWEST_AXES and sizes[0] ** 2 > (0.4 + 0.6 / len(sizes)) * (sizes**2).sum())
 
     @staticmethod
+    def are_parallel(gradients: Array) -> bool:
+        sizes = np.linalg.svd(gradients, compute_uv=False)
+        return bool(sizes[1] < PARALLEL * sizes[0])
+
+    @staticmethod
     def directions(gradients: Array) -> Array:
         lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
         # A difference across a jump, or at a point where f nearly vanishes, must not outweigh the others.
@@ -191,4 +201,4 @@ class ActiveSubspace(Rotation, Builder):
         if self.fitted is not None:
             self.turn(self.fitted.directions, data)
         elif not self.spent:
-            self.exhausted = _smooth_slopes(data.sample)[1] < WELL_EXPLAINED
+            self.across = _smooth_slopes(data.sample)[1]
