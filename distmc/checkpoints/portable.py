@@ -118,7 +118,7 @@ KINDS: dict[str, tuple[type, str]] = {
     "blend": (Blend, "parts probability"),
     "piecewise polynomial": (Patches, "partition row coefficients order integral bias"),
     "tensor train": (TensorTrain, "warped edges cores integral bias"),
-    "gaussian process": (GaussianProcess, "normal rates centres weights mean mean_error"),
+    "gaussian process": (GaussianProcess, "normal rates detail centres weights mean mean_error"),
     "sparse polynomial": (SparsePolynomial, "normal axes factors coefficients mean"),
     "network": (Network, "directions offsets slopes heights mean"),
     "exponential": (Exponential, "inner scale offset top mean mean_error"),

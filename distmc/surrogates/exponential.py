@@ -15,7 +15,7 @@ from distmc.sequences.streams import Stream
 from distmc.stored import Array
 from distmc.surrogates.regression import Allowance, Regression
 
-FEWEST_POINTS, MOST_POINTS = 4, 256  # For each point that it was fitted to.
+FEWEST_POINTS, MOST_POINTS = 4, 64  # For each point that it was fitted to.
 PARTS = 8  # Blocks, whose spread gives the error of the mean.
 HEADROOM = 1.0  # Above the largest logarithm seen. A polynomial may soar where no point held it down.
 

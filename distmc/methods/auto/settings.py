@@ -34,7 +34,7 @@ DRAWING_SECONDS, BLENDING_SECONDS, LEARNING_SECONDS = 1e-6, 1.5e-6, 1e-5
 FREE_SECONDS = 0.08  # Less is not worth one more evaluation.
 # With no stated cost, a small budget means dear points: so many seconds, spread over the budget and an offset.
 DEFAULT_SECONDS, DEFAULT_OFFSET = 2.5, 400
-MOST_DEFAULT_THINKING = 2.8e-3  # It keeps a run of 128 points under half a second.
+MOST_DEFAULT_THINKING = 2e-3  # It keeps a run of 128 points under half a second.
 
 
 def thinking(plan: Plan) -> float:

@@ -15,7 +15,7 @@ from distmc.batches.plan import Plan
 from distmc.methods.auto.candidates.axes import least_variance
 from distmc.methods.auto.candidates.base import Aim, Builder, Candidate, TrainingSet
 from distmc.methods.auto.store import WeightedSample
-from distmc.samplers.axis_map import AxisMap
+from distmc.samplers.axis_map import LEVELS, AxisMap
 from distmc.samplers.base import PointSet, normal
 from distmc.samplers.rotated import Rotated, leading_direction
 from distmc.statistics.scaled import Scaled
@@ -27,7 +27,7 @@ FEWEST_AXES = 4.5  # A direction that fewer axes hold is already where Sobol' po
 STEP = 1e-3  # Of a forward difference in a normal variable: far above the rounding of single precision.
 LEVEL_VARIANCE, PEAKED_VARIANCE = 0.2, 6  # Of f, over the square of its mean.
 ACROSS = 0.15  # The share of the variance across the first direction from which a map along it pays.
-CLEARLY_MORE = 0.8  # Of what the strongest axes leave.
+CLEARLY_LESS = 0.8  # The ratio of two shares left over that is beyond noise.
 GRADIENTS_SHARE, RIDGE_SHARE = 0.1, 0.02  # Of the run; and of it, only to look for an exact ridge.
 PARALLEL = 0.01  # An angle, above the error of the differences.
 MOST_MODES, MOST_FITTED_MODES, POINTS_A_MODE = 32, 8, 16
@@ -72,14 +72,16 @@ class Rotation(Candidate):
         return plan.dim >= FEWEST_DIM
 
     def turn(self, directions: Array, data: TrainingSet) -> None:
-        """With a map of the first direction, unless that would only add noise.
+        """With a map of the first direction, which Sobol' points integrate almost exactly.
 
-        Sobol' points integrate that direction almost exactly. If it is most of f, a map lengthens the rest's tails.
+        If that is most of f, a close fit would only lengthen the tails of the rest. A gentle one levels f's own tail.
         """
         variance = data.sample.chi_square(np.zeros(len(data.sample.log_size)))
         self.across = _left_across(directions[0], data.sample)
-        if variance < LEVEL_VARIANCE or (variance < PEAKED_VARIANCE and self.across < ACROSS and not self.exact):
+        if variance < LEVEL_VARIANCE:
             self.fitted = Rotated(directions, AxisMap.flat(1))
+        elif variance < PEAKED_VARIANCE and self.across < ACROSS and not self.exact:
+            self.fitted = Rotated(directions, _gentle_map(directions[0], data.sample))
         else:
             self.fitted = _mapped(directions, self.fitted.first if self.fitted else None, data)
 
@@ -106,6 +108,14 @@ class PrincipalComponents(Rotation):
             self.turn(self.fitted.directions, data)
 
 
+def _gentle_map(direction: Array, sample: WeightedSample) -> AxisMap:
+    """A density that is level where |f| is below its mean, and follows a quadratic fit to it far above."""
+    volume, y = normalised(sample.log_volume), np.exp(sample.log_size - sample.log_size.max())
+    fit = np.polyfit(direction @ sample.points.z, y / (y @ volume), 2, w=np.sqrt(volume))
+    t = normal(LEVELS.clip(LEVELS[1] / 4, 1 - LEVELS[1] / 4))
+    return AxisMap.through(LEVELS[None], np.hypot(1, np.polyval(fit, t))[None])
+
+
 def _smooth_slopes(sample: WeightedSample) -> tuple[Array, float]:
     """The slopes of |f| along the axes, from its regression on a few modes, and a high guess at the share left over."""
     n, dim = effective_size(normalised(sample.log_volume)), sample.points.u.shape[1]
@@ -123,7 +133,7 @@ def _left_across(direction: Array, sample: WeightedSample) -> float:
     strongest = np.argsort(-np.abs(z @ (volume * (y - y @ volume))), kind="stable")[: int(FEWEST_AXES)]
     sums = direction @ z, (sample.points.u - 0.5) @ direction
     left, in_uniforms = (_regress(np.array([t, t * t, t**3]), sample)[1] for t in sums)
-    return left if left < min(in_uniforms, _regress(z[strongest], sample)[1] * CLEARLY_MORE) else 1.0
+    return left if left < min(in_uniforms / CLEARLY_LESS, _regress(z[strongest], sample)[1] * CLEARLY_LESS) else 1.0
 
 
 def _regress(x: Array, sample: WeightedSample) -> tuple[Array, float]:
