@@ -23,6 +23,7 @@ MOST_OUTPUTS, MOST_ANCHORS = 16, 64
 MOST_LINES = 10  # Through which each axis's panels are chosen.
 PROBE_SHARE = 1 / 40  # Of the run, for a first look at the ranks.
 ROUGH_SHARE = 1 / 12  # Of the run, before panels that stay rough are given up.
+FEW_ANCHORS, ROUNDING = 12, 1e-14  # Too few to spare any; and a residual that claims to be exact.
 COST_OF_AN_AXIS = 1000  # About, for a train of low rank with a jump on each axis.
 MARGIN = 4  # The residuals at random points are about twice those at splices, and half the budget goes on the build.
 EXACT_RANKS, SMOOTH = 1e-5, 1e-4  # Relative errors of the ranks and of the panels that more work is sure to lower.
@@ -75,7 +76,9 @@ class TensorTrainBuilder(Builder):
         if len(self.anchors):
             return most
         return min(
-            max(int((PROBE_SHARE * aim.worth / (plan.dim - 1)) ** 0.5), 3), 12 if plan.goal.spends_budget else 6, most
+            max(int((PROBE_SHARE * aim.worth / (plan.dim - 1)) ** 0.5), 3),
+            FEW_ANCHORS // (1 if plan.goal.spends_budget else 2),
+            most,
         )
 
     def ask_ranks(self, plan: Plan, aim: Aim, count: int) -> None:
@@ -88,19 +91,18 @@ class TensorTrainBuilder(Builder):
     def take_ranks(self, plan: Plan, aim: Aim, values: Scaled) -> None:
         count = len(self.anchors)
         self.matrices = Scaled(values.data.reshape(plan.dim - 1, count, count, -1), values.exponent)
-        # A rank near the number of anchors would only seem to fit.
-        most = max(min(count - 2, 2 * count // 3), 1)
-        spare = count // 4 * (count > 12)
-        self.pivots = [skeleton(m.reshape(count, -1), most, (spare, spare * plan.outputs)) for m in self.matrices.data]
+        self.pivots = [_pivots(matrix.reshape(count, -1), plan.outputs) for matrix in self.matrices.data]
         # Splices that are all equal, as an indicator's may be, say nothing of the ranks.
         blind = (values.data == values.data[0]).all() and COST_OF_AN_AXIS * plan.dim > ROUGH_SHARE * aim.worth
         if blind or not all(len(rows) for rows, _, _ in self.pivots):
             self.exhausted = True
             return
         self.residual = float(np.linalg.norm([left[-1] for _, _, left in self.pivots]))
-        promising = aim.precision < self.residual < USELESS or (count < 12 and 144 * plan.dim < PROBE_SHARE * aim.worth)
+        promising = aim.precision < self.residual < USELESS or (
+            count < FEW_ANCHORS and FEW_ANCHORS**2 * plan.dim < PROBE_SHARE * aim.worth
+        )
         if promising and self.residual > aim.precision and (wider := self.most_anchors(plan, aim)) > 1.4 * count:
-            self.ask_ranks(plan, aim, wider if self.residual < USELESS else min(wider, 12))
+            self.ask_ranks(plan, aim, wider if self.residual < USELESS else min(wider, FEW_ANCHORS))
             return
         # Even with one panel an axis, these ranks may cost more than is left.
         target, hoped = self.residual, min(USELESS, aim.useful / MARGIN)
@@ -204,6 +206,15 @@ class TensorTrainBuilder(Builder):
 
     def design(self) -> Design | None:
         return Design(self.aim.sampler, self.product) if self.product and self.aim else None
+
+
+def _pivots(matrix: Array, outputs: int) -> tuple[Ints, Ints, Array]:
+    """A rank near the number of anchors only seems to fit. So does half of it for a maximum, but not at spare ones."""
+    count = len(matrix)
+    most, spare = max(min(count - 2, 2 * count // 3), 1), count // 4
+    rows, columns, left = skeleton(matrix, most)
+    suspect = count > FEW_ANCHORS and len(rows) > spare and left[-1] < ROUNDING
+    return skeleton(matrix, most, (spare, spare * outputs)) if suspect else (rows, columns, left)
 
 
 def _divide(block: Array, cross: Array) -> Array:
