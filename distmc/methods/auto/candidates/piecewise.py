@@ -21,9 +21,17 @@ HIGH_ORDER, LOW_ORDER = {1: 12, 2: 8, 3: 6, 4: 5}, {2: 4, 3: 3}  # Nodes along e
 FLAT = 0.1  # With so small a share of distinct values the integrand is made of steps, and corners are enough.
 FADING = 100  # The range of ln f from which zeros are underflow, and no cut.
 TOP_POINTS, POLE_INDEX = 32, 0.4  # Hill's index of the highest values. Those on a smooth peak are nearly equal.
+NEAR_FACES = 0.125  # Half the mean distance of a uniform variable from the nearer face.
 FEWEST_BOXES, FIRST_BOXES_SHARE, ONE_AXIS_SHARE = 6, 1 / 16, 1 / 6  # They may take so much of the run.
 FIRST_SHARE, LARGEST_FIRST = 1 / 40, 4096  # For the first cycle.
 MOST_OUTPUTS, MOST_COEFFICIENTS = 256, 2**22
+
+
+def _has_singular_corner(data: TrainingSet) -> bool:
+    """Whether the highest values rise steeply, and towards the faces. On a sharp ridge they rise too."""
+    rows = np.argsort(data.log_size, kind="stable")[-TOP_POINTS:]
+    top, u = data.log_size[rows], data.points.u[rows[-TOP_POINTS // 4 :]]
+    return bool(top.mean() - top[0] > POLE_INDEX and np.minimum(u, 1 - u).mean() < NEAR_FACES)
 
 
 @dataclass(kw_only=True)
@@ -66,9 +74,9 @@ class PiecewiseBuilder(Builder):
         dim, outputs = self.roughness.shape[1:]
         flat = len(np.unique(data.log_size)) < FLAT * len(data.w)
         has_zeros = len(data.w) < len(data.sample.log_size)
-        top = np.sort(data.log_size)[-TOP_POINTS:]
-        pole = dim > 2 and top.mean() - top[0] > POLE_INDEX
-        self.rough = bool(flat or pole or (has_zeros and np.ptp(data.log_size) < FADING))
+        self.rough = bool(
+            flat or (dim > 2 and _has_singular_corner(data)) or (has_zeros and np.ptp(data.log_size) < FADING)
+        )
         if flat and self.order == LOW_ORDER.get(dim):
             self.order, self.coefficients = 2, np.zeros((0, 2**dim, outputs))
 
