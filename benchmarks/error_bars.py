@@ -18,6 +18,11 @@ def smooth(x: np.ndarray) -> np.ndarray:
     return np.exp(-x.sum(axis=1) / 2)
 
 
+def reciprocal(x: np.ndarray) -> np.ndarray:
+    """Smooth too, but no product, which a surrogate would fit to the last digit."""
+    return (1 + x.sum(axis=1)) ** -4.0
+
+
 def peak(x: np.ndarray) -> np.ndarray:
     return np.exp(-20 * ((x - 0.4) ** 2).sum(axis=1))
 
@@ -38,6 +43,7 @@ SMOOTH = 2 - 2 * math.exp(-0.5)
 PEAK = math.sqrt(math.pi / 80) * (special.erf(0.4 * 20**0.5) + special.erf(0.6 * 20**0.5))
 BIAS = [
     Problem("smooth", smooth, cube(3), SMOOTH**3),
+    Problem("reciprocal", reciprocal, cube(3), 1 / 24),
     Problem("peak", peak, cube(3), PEAK**3),
     Problem("jump", jump, cube(3), 1 / 6),
 ]
@@ -63,14 +69,16 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=500)
     parser.add_argument("--budget", type=int, default=128, help="for bias")
     parser.add_argument("--eval-cost", type=float, help="for bias")
+    parser.add_argument("--only", default="", help="for bias: problems whose name contains this")
     args = parser.parse_args()
     fixed = {"rtol": 0, "max_evals": args.budget, "eval_cost": args.eval_cost}
     with ProcessPoolExecutor() as pool:
-        for p, options in HIDDEN if args.figure == "hidden" else [(p, fixed) for p in BIAS]:
+        for p, options in HIDDEN if args.figure == "hidden" else [(p, fixed) for p in BIAS if args.only in p.name]:
             misses, errors = np.array(list(pool.map(partial(miss, p, options), range(args.seeds)))).T
             bias = misses.mean() / misses.std(ddof=1) * len(misses) ** 0.5
             covered, worst = np.mean(np.abs(misses) <= errors), np.max(np.abs(misses) / errors)
-            print(f"{p.name:16} {options}  bias {bias:.1f} standard errors  covered {covered:.1%}  worst {worst:.1f}")
+            shift = f"bias {misses.mean() / p.exact:.0e}, or {bias:.1f} standard errors"
+            print(f"{p.name:16} {options}  {shift}  covered {covered:.1%}  worst {worst:.1f}")
 
 
 if __name__ == "__main__":
