@@ -131,6 +131,11 @@ class Knowledge(Stored):
         """The most precise estimate so far."""
         return min(self.estimates.values(), key=relative_error)
 
+    @property
+    def surrogate_leads(self) -> bool:
+        reference = self.reference
+        return any(e is reference and self.estimators[name].design.surrogate for name, e in self.estimates.items())
+
     def cancellation(self) -> float:
         """The square of ∫|f| over |∫f|, which no sampler can remove."""
         points, reference, log_w = self.store.points, self.reference, self.store.log_w

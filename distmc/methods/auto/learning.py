@@ -48,7 +48,7 @@ class Learning(Stage):
 
     def ask(self, plan: Plan, known: Knowledge) -> Stage:
         if not plan.pending:
-            if self.training.is_stale(known):
+            if self.training.is_stale(plan, known):
                 self.training.fit(plan, known)
             outlook = Outlook.of(plan, known, self.training.deviations, self.tried, self.purpose.proof)
             self.training.pardon(outlook.errors)

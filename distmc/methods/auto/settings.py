@@ -49,6 +49,11 @@ def fitting_seconds(plan: Plan, n_new: int) -> float:
     return FITTING_SHARE * thinking(plan) * n_new
 
 
+def is_hurried(plan: Plan) -> bool:
+    """Whether it ends at a tolerance, and has so little time to think that fits which may not be needed must wait."""
+    return not plan.goal.spends_budget and thinking(plan) < DRAWING_SECONDS
+
+
 def slowdown(plan: Plan, seconds: float, need: float) -> float:
     """So much work of its own as a factor on the error, for a run that is `need` evaluations from its tolerance."""
     point = thinking(plan) / THINKING_SHARE + DRAWING_SECONDS

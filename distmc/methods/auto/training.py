@@ -41,7 +41,9 @@ class Training(Stored):
     n_recent: int = 0  # Those since the fit before.
     settled: bool = False  # Whether the points cover the integrand, and not just the way to it.
 
-    def is_stale(self, known: Knowledge) -> bool:
+    def is_stale(self, plan: Plan, known: Knowledge) -> bool:
+        if self.settled and settings.is_hurried(plan) and known.surrogate_leads:
+            return False
         return known.store.n_drawn > self.n_fitted * (WORTH_REFITTING if self.settled else 1)
 
     def fit(self, plan: Plan, known: Knowledge) -> None:
@@ -54,8 +56,10 @@ class Training(Stored):
             return
         data = TrainingSet.of(sample, self.n_recent, rng, settings.fitting_seconds(plan, self.n_recent))
         live = [c for name, c in known.candidates.items() if self.strikes.get(name, 0) < 2 or not data.settled]
+        waits = settings.is_hurried(plan) and not (known.peaked or self.deviations)  # A builder may end the run first.
         for candidate in live:
-            candidate.fit(data)
+            if not (waits and candidate.is_slow):
+                candidate.fit(data)
         self.settled = data.settled and not any(isinstance(c, GaussianMixture) and c.climbing for c in live)
         self.anchors = building.anchors(data, rng)
         designs = {c.name: design for c in live if (design := c.design()) and design.surrogate is None}
@@ -86,8 +90,8 @@ class Training(Stored):
         """While points are few, its samplers are fitted once more, to those kept back for judging too."""
         shares = self.shares if name == BLEND else {name: 1.0}
         parts = [replace(known.candidates[other]) for other in shares if other != NO_MAP]
-        designs = [part.design() for part in parts]
-        if self.settled and FEWEST_TO_SPLIT < known.store.effective_size < settings.fitted_points(plan) / 4:
+        designs, whole = [part.design() for part in parts], not settings.is_hurried(plan)
+        if whole and self.settled and FEWEST_TO_SPLIT < known.store.effective_size < settings.fitted_points(plan) / 4:
             rng = plan.stream.generator("whole fit", plan.spent)
             sample = known.store.sample(None, settings.fitted_points(plan), rng)
             data = TrainingSet.of(sample, self.n_recent, rng, settings.fitting_seconds(plan, self.n_recent) / 2)

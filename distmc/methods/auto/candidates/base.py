@@ -73,6 +73,7 @@ class TrainingSet:
 class Candidate(Stored):
     smooth: ClassVar[bool] = False  # Whether its weighted values are as smooth as f, so that a control can follow them.
     evens: ClassVar[bool] = False  # Whether it gains by making points even, which no deviation shows.
+    is_slow: ClassVar[bool] = False  # To fit.
     search_share: ClassVar[float] = 0  # Its weight among the samplers that look for a peak.
     name: str
     fitted: Any = None  # All that it has learned from the store.

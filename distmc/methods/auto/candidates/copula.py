@@ -1,6 +1,7 @@
 """A map of each axis, with Gaussians behind it for the correlations: for cuts and resonances that also interact."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from distmc.samplers.mixture import Gaussians, Mixture
 
 @dataclass(kw_only=True)
 class Copula(Candidate):
+    is_slow: ClassVar[bool] = True
+
     def suits(self, plan: Plan) -> bool:
         return 1 < plan.dim <= MOST_COVARIANCE_DIM
 

@@ -62,6 +62,7 @@ class Gaussian(Candidate):
 
 @dataclass(kw_only=True)
 class GaussianMixture(Candidate):
+    is_slow: ClassVar[bool] = True
     search_share: ClassVar[float] = 8
     climbing: int = 0  # Rounds of patience left.
 

@@ -1,6 +1,7 @@
 """Elliptical contours with a learned profile: for balls, shells and heavy tails."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from distmc.batches.plan import Plan
 from distmc.methods.auto.candidates.base import Candidate, TrainingSet
@@ -10,6 +11,8 @@ from distmc.samplers.radial import refit_blend
 
 @dataclass(kw_only=True)
 class RadialMap(Candidate):
+    is_slow: ClassVar[bool] = True
+
     def suits(self, plan: Plan) -> bool:
         return 1 < plan.dim <= MOST_COVARIANCE_DIM
 

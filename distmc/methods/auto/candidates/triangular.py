@@ -10,6 +10,7 @@ from distmc.samplers import triangular
 
 @dataclass(kw_only=True)
 class TriangularMap(Candidate):
+    is_slow: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
 
     def suits(self, plan: Plan) -> bool:
