@@ -48,12 +48,16 @@ class Partition(Stored):
 
     def descend(self, u: Array, nodes: Ints) -> Ints:
         """The leaf of each point, given a node that holds it."""
-        nodes = nodes.copy()
+        nodes, flat = nodes.copy(), np.ascontiguousarray(u.T).ravel()
         moving = np.flatnonzero(self.child[nodes] >= 0)
+        at = nodes[moving]
         while len(moving):
-            axis, child = self.axis[nodes[moving]], self.child[nodes[moving]]
-            nodes[moving] = child + (u[moving, axis] >= self.lower[child + 1, axis])
-            moving = moving[self.child[nodes[moving]] >= 0]
+            axis, child = self.axis.take(at), self.child.take(at)
+            cut = self.lower.take((child + 1) * u.shape[1] + axis)
+            at = child + (flat.take(axis * len(u) + moving) >= cut)
+            if not (inner := self.child.take(at) >= 0).all():
+                nodes[moving] = at
+                moving, at = moving[inner], at[inner]
         return nodes
 
     def neighbours(self, nodes: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:

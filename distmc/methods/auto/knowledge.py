@@ -91,12 +91,13 @@ class Knowledge(Stored):
             log_size = log_sum((points.values.log() - self.log_scale).T)
             self.store.points = replace(points, log_size=np.where(self.store.source < 0, points.log_size, log_size))
 
-    def record(self, plan: Plan, estimator: Estimator) -> Estimate:
-        """An estimator's estimate, with an allowance for all that other evaluations hold against it."""
+    def record(self, plan: Plan, estimator: Estimator, checked: bool = True) -> Estimate:
+        """An estimator's estimate, with an allowance for all that other evaluations hold against it if it is `checked`."""
         estimate, raw = estimator.estimate(UNSEEN_TERMS * self.heavy), estimator.raw
         largest = Scaled(raw.largest() + np.abs(raw.moments.mean).max(axis=0), raw.moments.exponent)
         rng = plan.stream.generator("check", plan.spent)
-        missed, term = self.store.unexplained(estimator.key, estimator.design, estimator.size, largest, rng)
+        store = self.store if checked else Store()
+        missed, term = store.unexplained(estimator.key, estimator.design, estimator.size, largest, rng)
         exponent = np.maximum(estimate.exponent, missed.exponent)
         shrink = factor(estimate.exponent, exponent)
         estimate = replace(

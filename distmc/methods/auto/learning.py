@@ -131,6 +131,8 @@ class Learning(Stage):
         free = min(
             settings.BUILDING_SHARE * worth - (plan.spent - known.began), settings.BUILDING_SHARE * plan.remaining
         )
+        if settings.is_hurried(plan) and known.surrogate_leads:  # A larger cycle would cost more than it could save.
+            free = min(free, need / 2)
         self.building.start(plan, builders, errors, free, aim)
 
     def tell(self, plan: Plan, known: Knowledge, batch: Batch, summary: Any) -> Estimate | None:
@@ -146,7 +148,8 @@ class Learning(Stage):
         known.shelve(plan, estimator)
         if not self.purpose.proof:
             estimator.update_controls(plan, settings.thinking(plan) * estimator.size)
-        estimate = known.record(plan, estimator)
+        # No run converges on a round of the search.
+        estimate = known.record(plan, estimator, checked=self.training.settled or not settings.is_hurried(plan))
         if estimator.name in self.building.active:
             error = forecast(plan, known, estimator.name, None).error(plan.max_evals)
             self.building.end(known.candidates[estimator.name], error)
