@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,16 @@ import numpy as np
 import score
 from problems import Problem
 from scipy import stats
-from score import geometric_mean, run
+from score import Counted, geometric_mean, run
+
+import distmc
 
 MOST_GAIN = 100  # So that no integral which happens to suit one method carries the mean.
 HOPELESS = 0.3  # Where the best peer is this far off, a ratio of errors means nothing.
 SMOOTH = 2e-3  # An integral is a smooth simulator if a peer is this close at 512 evaluations.
 GAINS = {9: 1.5, 12: 2, 15: 3, 18: 5}  # The target at each power of two of evaluations.
 FRUGAL_GAIN = 4
-STOPPING_EVALS = 12_000  # The most, as a geometric mean over the runs.
+STOPPING_EVALS, RARE_EVALS = 12_000, 6_000  # The most, as a geometric mean over the runs.
 
 Reference = dict[str, dict[str, dict[str, float]]]
 
@@ -130,15 +133,34 @@ def frugal(suite: Sequence[Problem], reference: Reference, seeds: range) -> bool
     return gain >= FRUGAL_GAIN and at_least(0.9, quick) and at_least(0.95, covered)
 
 
-def main(suite: Sequence[Problem], reference: Path) -> None:
+def rare(limit_states: Sequence[tuple], seeds: range) -> bool:
+    off, evals, done = np.empty(0), [], []
+    for name, g, inputs, exact in limit_states:
+        runs = []
+        for seed in seeds:
+            counted = Counted(g)
+            runs.append(distmc.probability(counted, inputs, rtol=0.1, max_evals=2**20, rng=seed, progress=False))
+            if counted.n != runs[-1].n_evals:
+                sys.exit(f"{name}: {counted.n} points evaluated, {runs[-1].n_evals} reported")
+        here, costs = misses(converged(runs, 0.1), exact), [r.n_evals for r in runs]
+        off, evals, done = np.append(off, here), evals + costs, done + [i < len(here) for i in range(len(runs))]
+        counts = f"converged {len(here)}/{len(runs)}  covered {sum(here <= 1)}"
+        print(f"{name:26} {exact:.1e}  {counts}  evals {np.median(costs):.0f}")
+    cost = geometric_mean(evals)
+    shares = f"of those covered {np.mean(off <= 1):.1%}, beyond 3 errors {np.mean(off > 3):.1%}"
+    print(f"converged {np.mean(done):.1%}; {shares}; evals {cost:.0f}")
+    return at_least(0.98, done) and at_least(0.95, off <= 1) and at_least(0.995, off <= 3) and cost <= RARE_EVALS
+
+
+def main(suite: Sequence[Problem], limit_states: dict[str, Sequence[tuple]], reference: Path) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("figure", choices=["accuracy", "stopping", "frugal", "speed"])
+    parser.add_argument("figure", choices=["accuracy", "stopping", "frugal", "speed", *limit_states])
     parser.add_argument("--budget", type=int, choices=list(GAINS), default=15, help="for accuracy: a power of two")
     parser.add_argument("--only", default="", help="problems whose name contains this")
-    parser.add_argument("--seeds", type=int, help="by default 10; 20 for frugal")
+    parser.add_argument("--seeds", type=int, help="by default 10; 20 for frugal and rare")
     parser.add_argument("--first-seed", type=int, default=0)
     args = parser.parse_args()
-    count = args.seeds or (20 if args.figure == "frugal" else 10)
+    count = args.seeds or (20 if args.figure in ("frugal", "rare") else 10)
     seeds, peers = range(args.first_seed, args.first_seed + count), json.loads(reference.read_text())
     chosen = [p for p in suite if args.only in p.name]
     warnings.simplefilter("ignore")
@@ -147,13 +169,19 @@ def main(suite: Sequence[Problem], reference: Path) -> None:
         "stopping": lambda: stopping(chosen, seeds),
         "frugal": lambda: frugal(chosen, peers, seeds),
         "speed": lambda: score.speed([p for p in chosen if len(p.bounds) <= 25], seeds),
+        **{
+            name: partial(rare, [case for case in cases if args.only in case[0]], seeds)
+            for name, cases in limit_states.items()
+        },
     }
     sys.exit(0 if figures[args.figure]() else 1)
 
 
 if __name__ == "__main__":
     import applied
+    import limit_states
     import physics
 
     reference = Path(__file__).with_name("field_reference.json")
-    main(physics.PROBLEMS + applied.PROBLEMS, reference)
+    events = {"rare": applied.LIMIT_STATES, "rare-shapes": limit_states.LIMIT_STATES}
+    main(physics.PROBLEMS + applied.PROBLEMS, events, reference)

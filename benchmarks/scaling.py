@@ -1,6 +1,7 @@
 """How busy the workers are kept: ideal time over wall time.
 
 python benchmarks/scaling.py sleeping     on a real Ray, with workers that sleep
+python benchmarks/scaling.py rare         the same for probability
 python benchmarks/scaling.py simulated    the real scheduler on a simulated clock
 python benchmarks/scaling.py checkpoints  the share of a run that goes on its checkpoint
 python benchmarks/scaling.py memory       the coordinator's peak memory
@@ -17,6 +18,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from scipy import stats
 
 import distmc
 from distmc.checkpoints.file import Checkpoint
@@ -57,6 +59,17 @@ def sleeping():
             for method, count in (("auto", seeds), ("subdivision", 1)):
                 shares = (f"{efficiency(workers, method=method, rng=seed):.1%}" for seed in range(count))
                 print(f"{workers} workers  {method:12}", *shares, flush=True)
+
+
+def rare():
+    def margin(x):
+        time.sleep(0.02 * len(x))
+        return 4.5 - np.abs(x.sum(axis=1)) / DIM**0.5
+
+    with distmc.local_ray(16):
+        distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=4000, workers=16)
+        result = distmc.probability(margin, stats.norm(np.zeros(DIM)), rtol=0, max_evals=30_000, workers=16, rng=0)
+    print(f"16 workers  probability  {result.n_evals * 0.02 / 16 / result.elapsed:.1%}")
 
 
 def ray_costs():
@@ -183,4 +196,4 @@ def memory():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", distmc.IntegrationWarning)
-    {"sleeping": sleeping, "simulated": simulated, "checkpoints": checkpoints, "memory": memory}[sys.argv[1]]()
+    {figure.__name__: figure for figure in (sleeping, rare, simulated, checkpoints, memory)}[sys.argv[1]]()

@@ -17,6 +17,7 @@ from distmc.problem.factory import Factory
 from distmc.problem.program import Program
 from distmc.problem.techniques import Antithetic, Binned, Conditioning, Controls, Difference, Sensitivity
 from distmc.rejection import Rejection
+from distmc.reliability import probability
 from distmc.results.result import Result, load
 from distmc.runtime.session import local_ray
 
@@ -51,5 +52,6 @@ __all__ = [
     "load",
     "local_ray",
     "mean",
+    "probability",
     "tpa",
 ]

@@ -153,6 +153,7 @@ def expect(
     distribution: Any,
     *,
     proposal: Any = None,
+    correlation: Any = None,
     method: str | Method = "auto",
     args: tuple[Any, ...] = (),
     vectorized: bool = True,
@@ -185,6 +186,8 @@ def expect(
             normal), or a list of independent ones. Array parameters give one variable each.
         proposal: Distributions of the same variables to draw from instead. They must draw, and often enough,
             wherever h matters: a part that they hardly ever reach is missed without a warning.
+        correlation: A matrix that makes the variables dependent. It is that of their normal quantiles (a Gaussian
+            copula), so only for normal variables is it also their own.
 
     >>> tail = distmc.expect(lambda x: x[:, 0] > 6, stats.norm(), proposal=stats.norm(6), rng=1)
     >>> f"{tail.estimate:.1e}"
@@ -192,7 +195,9 @@ def expect(
     """
     options = Options.of(locals())
     checks.function("h", h)
-    problem = Problem(h, Distributions(distribution, proposal), args, vectorized, log, name="h")
+    problem = Problem(
+        h, Distributions(distribution, proposal, correlation=correlation), args, vectorized, log, name="h"
+    )
     return solve(Job.of(problem, resolve(method, METHODS), options, variance_reduction), progress)
 
 

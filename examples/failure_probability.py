@@ -11,16 +11,15 @@ MARGIN = np.log(MEDIANS[0] * MEDIANS[1] / MEDIANS[2])
 EXACT = stats.norm.sf(MARGIN / np.linalg.norm(SPREADS))
 
 
-def fails(x):
+def margin(x):
     stress, modulus, moment = x.T
-    return moment > stress * modulus
+    return stress * modulus - moment
 
 
 def main():
-    # The proposal sits where failure is likeliest: weaker steel, and a far larger load.
-    proposal = stats.lognorm(SPREADS, scale=MEDIANS * [0.87, 0.95, 1.9])
-    result = distmc.expect(fails, stats.lognorm(SPREADS, scale=MEDIANS), proposal=proposal, rtol=0.01, rng=1)
-    print(f"{result}\nexactly {EXACT:.3e}")
+    result = distmc.probability(margin, stats.lognorm(SPREADS, scale=MEDIANS), rtol=0.02, rng=1)
+    likeliest = np.round(result.details["regions"][0]["point"], 2)
+    print(f"{result}\nexactly {EXACT:.3e}\nlikeliest failure at {likeliest}")
     return result
 
 

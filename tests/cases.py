@@ -73,6 +73,9 @@ CASES = {
         )
         for name in EVIDENCE_METHODS
     },
+    "probability": job(
+        distmc.probability, lambda x: 4 - np.abs(x @ SLOPE) / 2, [stats.norm()] * 3, max_evals=8000, min_round=256
+    ),
     "steep": integral(lambda x: x[:, 0] ** -0.4, method="qmc", rtol=3e-3, max_evals=10**6),
     "divergent": integral(lambda x: 1 / x[:, 0], dim=2, rtol=0.2, max_evals=40_000, rng=0),
     "limits": job(distmc.integrate, bump, 0, [1, lambda x: x[:, 0] - 0.2, 1], method="vegas"),

@@ -69,6 +69,13 @@ JOBS = {
     "reduced": on_square(variance_reduction=[distmc.Binned(), distmc.Controls(lambda x: x**2, [1 / 3] * 2)]),
     "mean": job(distmc.mean, lambda rng, n: rng.beta(2, 5, n), exact=2 / 7),
     "expect": job(distmc.expect, lambda x: x.prod(axis=1), [stats.expon(), stats.poisson(2)], exact=2, method="qmc"),
+    "probability": job(
+        distmc.probability,
+        lambda x: 4 - np.abs(x[:, 0]),
+        [stats.norm()] * 2,
+        exact=2 * stats.norm.sf(4),
+        max_evals=4000,
+    ),
     "sum": job(distmc.discrete_sum, lambda k: k[:, 0], [2**19], exact=2**18 * (2**19 - 1), max_evals=10**6),
     "exact-tpa": job(distmc.tpa, shrink, 1, 0.5, exact=1, core_measure=0.5**5, rtol=0.05, max_evals=10**6),
 }

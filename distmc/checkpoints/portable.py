@@ -40,6 +40,9 @@ from distmc.methods.chains.nested import NestedPass
 from distmc.methods.chains.population import Population
 from distmc.methods.chains.tempering import TemperingPass
 from distmc.methods.chains.tpa import Ladder, LadderPass, TpaPass, TpaRuns
+from distmc.methods.rare.archive import Archive, MarginRound
+from distmc.methods.rare.climbers import Climber
+from distmc.methods.rare.scouting import Leads
 from distmc.problem.integrand import Signature
 from distmc.regions.partition import Partition
 from distmc.samplers.affine import Affine, Widened
@@ -48,6 +51,7 @@ from distmc.samplers.base import Bins, Blend, Periodic, RegionSampler, Uniform
 from distmc.samplers.mixture import Gaussians, Mixture
 from distmc.samplers.radial import Radial
 from distmc.samplers.rotated import Rotated
+from distmc.samplers.shifted import Shift, ShiftMixture
 from distmc.samplers.triangular import Triangular
 from distmc.sequences.streams import Stream
 from distmc.statistics.highest import HighestPoint
@@ -154,6 +158,13 @@ KINDS: dict[str, tuple[type, str]] = {
     "panels": (Panels, "warped axis lower upper sizes"),
     "nodes in boxes": (BoxNodes, "surrogate=tag lower width pattern"),
     "spliced points": (SplicedPoints, "surrogate=tag anchors left right axis at"),
+    # Rare events
+    "shift": (Shift, "mean axes spreads rest"),
+    "shift mixture": (ShiftMixture, "parts probability"),
+    "climber": (Climber, "shift log_mass arrived settled n_idle"),
+    "margins": (MarginRound, "mixture z margins"),
+    "archive": (Archive, "rounds"),
+    "leads": (Leads, "z margins directions visited"),
     # Proofs
     "tolerance": (Target, "rtol atol delta zero horizon"),
     "gbas": (Gbas, "tolerance=target n_draws n_hits estimate"),

@@ -1,6 +1,7 @@
 """Distributions of scipy.stats as a domain, by inverse transform."""
 
 import copy
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,6 +41,18 @@ class Law:
         self.dim = median.size
         self.discrete = hasattr(given, "pmf") and (not hasattr(given, "pdf") or bool(np.any(given.pmf(median) > 0)))
 
+    @property
+    def key(self) -> Any:
+        """The same for two laws of one variable that are surely equal."""
+        if self.dim > 1 or self.factor is not None:
+            return id(self)
+        family = getattr(self.given, "dist", None)
+        own = getattr(sys.modules.get("scipy.stats"), str(getattr(family, "name", "")), self)  # It is slow to import.
+        if type(family) is not type(own):
+            return id(self.given)
+        parameters = [*enumerate(self.given.args), *self.given.kwds.items()]
+        return type(family), *((name, np.asarray(value).item()) for name, value in parameters)
+
     def quantile(self, u: Array) -> Array:
         if self.factor is not None:
             return self.given.mean + special.ndtri(u) @ self.factor.T
@@ -56,20 +69,48 @@ class Law:
         return np.concatenate([np.ravel(part) for part in (x, self.given.logpmf(x) if self.discrete else [], *table)])
 
 
-class Joint:
-    """Independent distributions, side by side."""
+def _correlation_root(correlation: Any, dim: int) -> Array:
+    try:
+        matrix = np.array(correlation, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
+    if matrix.shape != (dim, dim) or not np.isfinite(matrix).all():
+        raise InputError(f"correlation must be a {dim} by {dim} matrix of finite numbers, one row for each variable")
+    if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
+        raise InputError("correlation must be symmetric, with ones on its diagonal: is it a covariance?")
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        least = np.linalg.eigvalsh(matrix)[0]
+        raise InputError(f"correlation must be positive definite, but it has the eigenvalue {least:.2g}") from None
 
-    def __init__(self, name: str, given: Any) -> None:
+
+class Joint:
+    """Distributions side by side: independent, or with correlated normal quantiles (a Gaussian copula)."""
+
+    def __init__(self, name: str, given: Any, correlation: Any = None) -> None:
         self.laws = [Law(name, part) for part in (given if isinstance(given, Sequence) else [given])]
         if not self.laws:
             raise InputError(f"{name} is empty")
         self.ends = np.cumsum([law.dim for law in self.laws])
         self.dim = check_dim(int(self.ends[-1]))
         self.discrete = np.repeat([law.discrete for law in self.laws], [law.dim for law in self.laws])
+        # SciPy takes far longer over a call than over a point, so equal laws share one.
+        groups: dict[Any, tuple[Law, list[int]]] = {}
+        for law, end in zip(self.laws, self.ends.tolist(), strict=True):
+            groups.setdefault(law.key, (law, []))[1].extend(range(end - law.dim, end))
+        self.groups = list(groups.values())
+        self.root = None if correlation is None else _correlation_root(correlation, self.dim)
+        if self.root is not None and any(law.factor is not None for law in self.laws):
+            raise InputError("correlation goes with marginal distributions, and a multivariate normal has its own")
 
     def quantile(self, u: Array) -> Array:
-        parts = np.split(np.clip(u, EDGE, 1 - EDGE), self.ends[:-1], axis=1)
-        return np.concatenate([law.quantile(part).T for law, part in zip(self.laws, parts, strict=True)], dtype=float).T
+        if self.root is not None:
+            u = special.ndtr(special.ndtri(np.clip(u, EDGE, 1 - EDGE)) @ self.root.T)
+        u, x = np.clip(u, EDGE, 1 - EDGE), np.empty(u.shape, order="F")
+        for law, columns in self.groups:
+            x[:, columns] = law.quantile(u[:, columns])
+        return x
 
     def log_density(self, x: Array) -> Array:
         parts = np.split(x, self.ends[:-1], axis=1)
@@ -82,8 +123,12 @@ class Joint:
 class Distributions(Domain):
     """Points follow the proposal, if there is one, and are weighed by the ratio of the densities."""
 
-    def __init__(self, distribution: Any, proposal: Any = None, name: str = "distribution") -> None:
-        self.name, self.target = name, Joint(name, distribution)
+    def __init__(
+        self, distribution: Any, proposal: Any = None, name: str = "distribution", correlation: Any = None
+    ) -> None:
+        if correlation is not None and proposal is not None:
+            raise InputError("correlation does not go with a proposal. For a rare event, use distmc.probability")
+        self.name, self.target = name, Joint(name, distribution, correlation)
         self.proposal = None if proposal is None else Joint("proposal", proposal)
         self.dim, self.has_jacobian = self.target.dim, proposal is not None
         if self.proposal is not None and not np.array_equal(self.proposal.discrete, self.target.discrete):
@@ -126,7 +171,9 @@ class Distributions(Domain):
 
     def characteristics(self) -> dict[str, Array]:
         joints = {self.name: self.target, "proposal": self.proposal}
-        return {name: joint.characteristics() for name, joint in joints.items() if joint}
+        found = {name: joint.characteristics() for name, joint in joints.items() if joint}
+        root = self.target.root
+        return found if root is None else found | {"correlation": (reference_points(self.dim) @ root.T).ravel()}
 
     def describe(self) -> dict[str, Any]:
         return {"dim": self.dim, "landmarks": self.landmarks}

@@ -8,6 +8,7 @@ from distmc import checks
 from distmc.errors import InputError
 from distmc.problem.grid import Grid
 from distmc.problem.integrand import LAYOUT, MAX_OUTPUTS, Problem, Signature, show
+from distmc.problem.limit_state import LimitState
 from distmc.sequences.streams import Stream
 from distmc.stored import Array
 
@@ -36,6 +37,8 @@ def check_signature(problem: Problem, signature: Signature) -> Signature:
         raise InputError(f"{problem.name} has {signature.outputs:,} outputs; it may have from 1 to {MAX_OUTPUTS:,}")
     if signature.is_complex and (problem.is_likelihood or problem.value_range):
         raise InputError(f"{problem.name} returned complex values, but evidence and value_range need real ones")
+    if isinstance(problem, LimitState) and (signature.shape or signature.is_complex):
+        raise InputError("g must return one real number for each point. If any of several may fail, take their minimum")
     if problem.is_likelihood and signature.shape:
         raise InputError(f"log_likelihood must return one number for each point, not shape {signature.shape}: sum it")
     return signature

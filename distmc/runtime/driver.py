@@ -10,9 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from distmc.batches.margins import to_cube
 from distmc.checkpoints.file import Checkpoint, opened
 from distmc.errors import IntegrationWarning
 from distmc.options import Progress, ProgressOption
+from distmc.problem.limit_state import LimitState
 from distmc.results.result import Result
 from distmc.runtime.coordinator import Coordinator, Handle
 from distmc.runtime.executor import InProcess
@@ -107,4 +109,7 @@ def _finish(job: Job, coordinator: Handle, file: Checkpoint | None, status: str,
     if result.samples is not None:
         with pools().limit(limits=1):
             result = replace(result, samples=np.ascontiguousarray(job.problem.domain.map(result.samples)[0]))
+    for region in result.details.get("regions", []) if isinstance(job.problem, LimitState) else []:
+        with pools().limit(limits=1):
+            region["point"] = job.problem.domain.map(to_cube(np.array([region["normal_point"]])))[0][0].tolist()
     return replace(result, elapsed=time.monotonic() - began)

@@ -8,6 +8,8 @@ from importlib import metadata
 import numpy as np
 
 from distmc._version import __version__
+from distmc.problem.distributions import Distributions
+from distmc.problem.limit_state import LimitState
 from distmc.results import scale, tables
 from distmc.results.result import Result
 from distmc.runtime.run import Run
@@ -64,10 +66,7 @@ def conclude(run: Run, status: str, with_samples: bool = True) -> Result:
 def _warnings(run: Run, status: str) -> list[str]:
     plan, estimate, found = run.plan, run.state.estimate, []
     if status == "no_signal":
-        found.append(
-            f"all {plan.spent:,} values were zero, which may hide a rare event or a narrow peak. Shrink the box around "
-            "it, pass log=True if the values underflow, or set rtol=0 to search until max_evals"
-        )
+        found.append(_no_signal(run))
     elif status in ("max_evals", "max_time") and estimate is None:
         found.append(f"{status} was reached before there was any estimate: raise it")
     elif status in ("max_evals", "max_time") and estimate is not None and not plan.goal.spends_budget:
@@ -82,6 +81,24 @@ def _warnings(run: Run, status: str) -> list[str]:
             f"{earlier.release}) wrote it in the middle of a step. To lose none, continue with the code that wrote it"
         )
     return found
+
+
+def _no_signal(run: Run) -> str:
+    problem, n = run.job.problem, run.plan.spent
+    if isinstance(problem, LimitState):
+        return (
+            f"g did not cross the threshold at any of {n:,} points, even far out in the tails. The event may be "
+            "impossible, or a small set that g's values do not lead to. If g is true or false, pass above=0.5"
+        )
+    if isinstance(problem.domain, Distributions) and not problem.is_likelihood:
+        return (
+            f"all {n:,} values were zero, which may hide a rare event. For its probability use distmc.probability, "
+            "which follows a function's values to the event. Otherwise pass a proposal, or log=True if values underflow"
+        )
+    return (
+        f"all {n:,} values were zero, which may hide a rare event or a narrow peak. Shrink the box around it, pass "
+        "log=True if the values underflow, or set rtol=0 to search until max_evals"
+    )
 
 
 def _remedy(run: Run, estimate: Estimate, cap: str) -> str:

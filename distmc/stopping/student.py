@@ -99,7 +99,7 @@ class Goal(Stored):
 
 
 def is_zero(estimate: Estimate) -> bool:
-    return not estimate.value.any() and _is_flat(estimate)
+    return not estimate.value.any() and _is_flat(estimate) and not (estimate.bounds is None and np.any(estimate.bias))
 
 
 def _is_flat(estimate: Estimate) -> bool:

@@ -22,6 +22,10 @@ from distmc.stopping.student import is_zero
 UNSETTLED = (
     "the search for the integrand's peaks had not ended, so much of the integral may be missing. Raise max_evals"
 )
+REMOTE = (
+    "the function is zero except very far out in the tails, where a separate part is easily missed. For the "
+    "probability of an event, distmc.probability searches for them all"
+)
 LEAST_WEIGHT = 0.02  # A round that weighs less would lower the error too little to risk its outliers.
 OUTGROWN = 6  # With this many times the work that it was chosen for, more learning would pay.
 SURPRISE, HARMLESS = 8, 1e-6  # An error this many times its forecast, and above this, has met something new.
@@ -109,6 +113,8 @@ class Estimating(Stage):
         # Samples that do not reach the peak cannot check a surrogate there, however small their spread.
         if not self.settled and (estimator.design.surrogate is not None or relative_error(estimate) > PRECISE):
             estimate = replace(estimate, doubts=(*estimate.doubts, UNSETTLED))
+        if known.was_remote(plan):
+            estimate = replace(estimate, cautions=(REMOTE,))
         self.surprised = not is_zero(estimate) and self.should_learn_again(plan, known, estimate)
         return estimate
 

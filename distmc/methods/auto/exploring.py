@@ -17,6 +17,7 @@ from distmc.methods.auto.forecasts import forecast
 from distmc.methods.auto.knowledge import Knowledge
 from distmc.methods.auto.learning import Learning
 from distmc.methods.auto.stage import Purpose, Stage
+from distmc.problem.distributions import Distributions
 from distmc.samplers.base import Uniform
 from distmc.statistics.posterior import Posterior
 from distmc.statistics.scaled import Scaled
@@ -27,6 +28,7 @@ FEWEST_HITS = 24  # With fewer, a place that holds a tenth of them may have none
 WIDEST = 1024  # Points with wider tails, once there are hits.
 # Of the budget that is left, for one more look: with no hit; with few hits; and with a narrow peak.
 BLANK_SHARE, SPARSE_SHARE, NARROW_SHARE = 1 / 3, 1 / 6, 1 / 8
+WIDENING = 2**12  # From so many zeros on, each look at the tails of distributions goes further out.
 SOON = 4  # Times the evaluations so far.
 POINTS_A_HINT = 2048  # About a hundred at each scale.
 POINTS_A_VALLEY, MOST_BASIN_POINTS = 12, 768  # Only the highest are told apart. Their distances take the square.
@@ -56,7 +58,9 @@ class Exploring(Stage):
         share = BLANK_SHARE if blank else SPARSE_SHARE if sparse else NARROW_SHARE
         if (narrow or sparse) and size <= share * plan.remaining and self.head_start is None:
             if self.wide is None or self.wide.size < (size if sparse else min(size, WIDEST)):
-                self.wide = self.wide or known.start(plan, FACES, Design(faces.widened(plan.dim)))
+                if self.wide is None or (blank and size >= WIDENING and isinstance(plan.problem.domain, Distributions)):
+                    sampler = faces.widened(plan.dim, (size // WIDENING).bit_length())
+                    self.wide = known.start(plan, FACES, Design(sampler))
                 self.extend(plan, known, self.wide, size)
                 return self
             if blank or sparse or size < settings.widest_look(plan):

@@ -8,10 +8,12 @@ import numpy as np
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
 from distmc.methods.auto import settings
+from distmc.methods.auto.candidates import faces
 from distmc.methods.auto.candidates.base import Builder, Candidate
 from distmc.methods.auto.candidates.table import NO_MAP
 from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.store import Evaluations, Store
+from distmc.samplers.affine import Widened
 from distmc.samplers.base import PointSet
 from distmc.statistics.scaled import Scaled, factor
 from distmc.statistics.weights import log_sum, normalised
@@ -68,6 +70,11 @@ class Knowledge(Stored):
     @property
     def is_surveyed(self) -> bool:
         return self.n_surveyed >= SURVEYED
+
+    def was_remote(self, plan: Plan) -> bool:
+        """Whether the first hits took tails wider than usual."""
+        widest = max((q.spread for q, _ in self.store.sources.values() if isinstance(q, Widened)), default=0)
+        return self.store.effective_size > 0 and widest > faces.widened(plan.dim).spread
 
     def is_smooth(self, name: str) -> bool:
         return name == NO_MAP or (name in self.candidates and self.candidates[name].smooth)

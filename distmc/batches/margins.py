@@ -1,0 +1,80 @@
+"""Batches of points in the space of normal variables, at which a limit state's margin is wanted."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from distmc.batches.batch import PointBatch, RangeBatch
+from distmc.batches.plan import ceil_pow2
+from distmc.samplers.base import Points, normal
+from distmc.samplers.shifted import ShiftMixture
+from distmc.sequences import quasirandom
+from distmc.sequences.streams import Stream
+from distmc.statistics.moments import Moments
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.tail import Tail
+from distmc.statistics.values import Values
+from distmc.stored import Array
+
+REACH = 8.1  # Of a normal variable. Beyond it float64 cannot tell the upper tail's probability from 1.
+
+
+def to_cube(z: Array) -> Array:
+    return special.ndtr(z.clip(-REACH, REACH))
+
+
+class Drawn(NamedTuple):
+    """Some of a batch's points with their margins, and the summary of all its weighted hits."""
+
+    z: Array
+    margins: Array
+    moments: Moments
+    tail: Tail
+    heaviest: Array  # The hit with the largest weight, as (1, d), or none.
+    heaviest_margin: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShiftedDraws(RangeBatch):
+    """Scrambled Sobol' points through a mixture. A batch must begin at a multiple of a power of two that holds it."""
+
+    adaptive: ClassVar[bool] = False
+    mixture: ShiftMixture
+    stream: Stream
+    n_kept: int  # The first so many points of the range come back.
+
+    def points(self) -> Points:
+        inputs = len(self.mixture.parts[0].mean) + 1
+        v = quasirandom.draw("sobol", self.stream, range(1), inputs, self.start, ceil_pow2(self.size))[: self.size]
+        z = self.mixture.place(v[:, 0], normal(v[:, 1:]))
+        return Points(to_cube(z), -self.mixture.log_ratio(z))
+
+    def reduce(self, points: Points, values: Values) -> tuple:
+        assert points.log_weight is not None
+        margins, kept = values.raw[:, 0], slice(max(self.n_kept - self.start, 0))
+        log_terms = np.where(margins < 0, points.log_weight, -np.inf)
+        top = log_terms.argmax(axis=0, keepdims=True)[: int((margins < 0).any())]
+        terms = Scaled.exp(log_terms[:, None])
+        moments = Moments.about(np.zeros(1), terms, np.array([self.size]))
+        return normal(points.u[kept]), margins[kept], moments, Tail.of(terms), normal(points.u[top]), margins[top]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Margins(PointBatch):
+    """Its summary is the margins at given points. They may lie so far out that g fails: those count as far off."""
+
+    adaptive: ClassVar[bool] = False
+    forgiving: ClassVar[bool] = True
+    z: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.z)
+
+    def points(self) -> Points:
+        return Points(to_cube(self.z))
+
+    def reduce(self, points: Points, values: Values) -> Array:
+        return values.raw[:, 0]

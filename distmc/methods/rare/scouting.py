@@ -1,0 +1,109 @@
+"""Looking for regions that the descent leads away from, with points whose tails are far wider than the inputs'.
+
+A half-space at distance β holds a share Φ(-β / s) of points with spread s, whatever the dimension. So a few hundred hit
+every such region that matters. A hit that no known region explains is a lead, and g's gradient there shows the way.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distmc.batches.margins import REACH
+from distmc.methods.rare.fitting import denoised
+from distmc.problem.limit_state import FAR
+from distmc.samplers.base import normal
+from distmc.sequences import quasirandom
+from distmc.sequences.streams import Stream
+from distmc.stored import Array, Stored
+
+SPREADS = 0.45, 0.85  # Times the distance of the regions that are known.
+BLIND_SPREADS = 1.3, 4.5  # While there is none.
+EXPLAINED = 0.85  # Of a region's distance, that a hit must reach along its direction.
+STEP = 1e-3  # Of a forward difference: far above the rounding of single precision.
+NEW_PLACE = 2.0  # A distance from every place where a climber is, or has been.
+FEW_DIMENSIONS, NEARBY = 8, 2.0  # In so few, a hit is itself a good start if it lies so little further out.
+TRIAL_OFFSETS = -1.0, 0.3, 1.6  # From the known distance. A half-space beyond the last has under 1% of the probability.
+MOST_LEADS, MOST_HOLLOWS = 256, 4
+MOST_COMPARED = 1024  # Their distances take the square of this.
+
+
+def scouts(stream: Stream, dim: int, n: int, distance: float | None) -> Array:
+    v = quasirandom.draw("sobol", stream, range(1), dim + 1, 0, 1 << (n - 1).bit_length())[:n]
+    low, high = BLIND_SPREADS if distance is None else np.maximum(np.array(SPREADS) * distance, 1)
+    return (normal(v[:, :-1]) * (low + (high - low) * v[:, -1:])).clip(-REACH + 2 * STEP, REACH - 2 * STEP)
+
+
+def hollows(z: Array, margins: Array, distance: float) -> list[Array]:
+    """Scouts that missed, but are far from any with a lower margin: a small pocket of the event may lie nearby."""
+    if z.shape[1] > FEW_DIMENSIONS:
+        return []
+    z, margins = z[:MOST_COMPARED], margins[:MOST_COMPARED]
+    squares = (z * z).sum(axis=1)
+    gaps = np.sqrt(np.maximum(squares + squares[:, None] - 2 * z @ z.T, 0))
+    lower = np.where(margins < margins[:, None], gaps, np.inf).min(axis=1)
+    higher = np.where(margins > margins[:, None], gaps, np.inf).min(axis=1)
+    lonely = (lower > np.maximum(NEW_PLACE, 2 * higher)) & (margins >= 0) & (squares < (distance + NEARBY) ** 2)
+    return list(z[lonely][np.argsort(-lower[lonely], kind="stable")[:MOST_HOLLOWS]])
+
+
+@dataclass
+class Leads(Stored):
+    """Hits that have yet to be followed up, the nearest first."""
+
+    z: Array
+    margins: Array
+    directions: Array  # Towards the regions of the first ones, once their gradients are known.
+    visited: list[Array] = field(default_factory=list)  # Where leads have started climbers.
+
+    def add(self, z: Array, margins: Array) -> None:
+        z, margins = np.vstack([self.z, z[margins < 0]]), np.append(self.margins, margins[margins < 0])
+        order = np.argsort((z * z).sum(axis=1), kind="stable")[:MOST_LEADS]
+        self.z, self.margins = z[order], margins[order]
+
+    def drop(self, rows: Array) -> None:
+        self.z, self.margins = self.z[~rows], self.margins[~rows]
+
+    def drop_explained(self, places: list[Array], distance: float) -> None:
+        for place in places:
+            length = np.linalg.norm(place)
+            self.drop(self.z @ place > EXPLAINED * length * max(length, distance))
+
+    def stencils(self, count: int) -> Array:
+        """For the gradients at the first leads."""
+        return (self.z[:count, None] + STEP * np.eye(self.z.shape[1])).reshape(-1, self.z.shape[1])
+
+    def aim(self, moved: Array) -> None:
+        """Find each first lead's direction, given the margins at the stencils."""
+        dim = self.z.shape[1]
+        slopes = (moved.reshape(-1, dim) - self.margins[: len(moved) // dim, None]) / STEP
+        self.directions = np.array([self._direction(z, slope) for z, slope in zip(self.z, slopes, strict=False)])
+
+    def _direction(self, z: Array, slope: Array) -> Array:
+        if not 0 < np.abs(slope).max() < FAR:  # On a plateau only the mean of many hits gives one.
+            alike = self.z[self.z @ z > 0]
+            slope = -z if len(z) <= FEW_DIMENSIONS else -denoised(alike.mean(axis=0), float((z @ z) / alike.size))
+        return -slope / max(float(np.linalg.norm(slope)), 1e-300)
+
+    def trials(self, distance: float | None) -> Array:
+        """Points along each direction, as far out as a region that matters could begin."""
+        return (self.directions[:, None] * _radii(distance)[:, None]).reshape(-1, self.z.shape[1])
+
+    def follow(self, margins: Array, known: list[Array], distance: float | None) -> list[Array]:
+        """Where to start new climbers, given the margins at the trials."""
+        radii, dim = _radii(distance), self.z.shape[1]
+        starts: list[Array] = []
+        for z, direction, hits in zip(self.z, self.directions, margins.reshape(-1, len(radii)) < 0, strict=False):
+            places = [direction * radii[hits.argmax()]] * bool(hits.any())
+            nearby = dim <= FEW_DIMENSIONS and np.linalg.norm(z) < (distance or 0) + NEARBY + (dim - 2) / 2
+            places += [z] if nearby else [direction * float(direction @ z)] * (distance is None)
+            seen = [*known, *self.visited]
+            new = [place for place in places if all(np.linalg.norm(place - other) > NEW_PLACE for other in seen)]
+            starts, self.visited = starts + new[:1], self.visited + new[:1]
+        self.drop(np.arange(len(self.z)) < len(self.directions))
+        self.drop_explained(starts, 0)
+        self.directions = self.directions[:0]
+        return starts
+
+
+def _radii(distance: float | None) -> Array:
+    return np.arange(2, REACH) if distance is None else distance + np.array(TRIAL_OFFSETS)
