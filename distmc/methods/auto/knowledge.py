@@ -99,7 +99,7 @@ class Knowledge(Stored):
             self.store.points = replace(points, log_size=np.where(self.store.source < 0, points.log_size, log_size))
 
     def record(self, plan: Plan, estimator: Estimator, checked: bool = True) -> Estimate:
-        """An estimator's estimate, with an allowance for all that other evaluations hold against it if it is `checked`."""
+        """An estimator's estimate. If `checked`, it allows for all that other evaluations hold against it."""
         estimate, raw = estimator.estimate(UNSEEN_TERMS * self.heavy), estimator.raw
         largest = Scaled(raw.largest() + np.abs(raw.moments.mean).max(axis=0), raw.moments.exponent)
         rng = plan.stream.generator("check", plan.spent)
