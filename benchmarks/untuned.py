@@ -1,4 +1,4 @@
-"""More integrals from the same fields as `physics.py` and `applied.py`. No setting of `auto` was chosen on them."""
+"""More integrals from the fields of `physics.py` and `applied.py`. Only the triangle and basket have shaped `auto`."""
 
 from itertools import combinations
 from math import atan, exp, factorial, log, pi, prod, sqrt
