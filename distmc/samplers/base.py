@@ -10,6 +10,8 @@ from scipy import special
 from distmc.statistics.weights import log_sum
 from distmc.stored import Array, Stored
 
+NORMAL_STEP = 1e-3  # Of a forward difference in a normal variable: far above the rounding of single precision.
+
 
 class Points(NamedTuple):
     """Points of shape (n, d), and minus the logarithm of their density unless that is 0. A void draw has -inf."""

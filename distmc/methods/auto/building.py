@@ -13,6 +13,7 @@ from distmc.stored import Array, Stored
 
 GROWTH, LEAST_GROWTH = 2.5, 1 / 3  # A cycle costs at most and at least so many times all the earlier ones.
 FASTEST, CLEAR_WIN = 3, 0.6  # The best rate that a builder is credited with, and what it must promise of the leader.
+SHORTEST_LEVER = 1.2  # The least growth in evaluations that a rate is measured over.
 EXACT = 1e-12  # A relative error that rounding rules.
 PATIENCE = 0.05  # Of the run: until a builder has spent this, its progress may not have begun.
 LARGEST_CYCLE = 2**21  # Its values are held at once.
@@ -61,7 +62,7 @@ class Building(Stored):
         if not math.isfinite(behind):
             return True
         (before, worse), (now, better) = history[-2:][0], history[-1]
-        rate = math.log(min(worse, 1e3) / better) / math.log(max(now / before, settings.CLEAR_GAIN))
+        rate = math.log(min(worse, 1e3) / better) / math.log(max(now / before, SHORTEST_LEVER))
         # It must promise a clear win, since what it spends is lost to the leader.
         return behind * (1 + max(free, 0) / now) ** -min(max(rate, builder.least_rate(plan)), FASTEST) > CLEAR_WIN
 

@@ -33,6 +33,7 @@ FIRST_SHARE, LARGEST_FIRST = 1 / 8, 2**20  # Of a fixed budget, before the first
 NEGLIGIBLE = 1 / 64  # Of the replicates' points: fewer more are not worth a stage.
 PRECISE = 0.02  # A relative error that weights from beside a peak would not give.
 TRAINING_POWER = 0.25  # Of the share of the training that a round's sampler had.
+TELLING_SHARE = 0.25  # Of the points that it was learned from. Fewer cannot speak against a design.
 USUAL_RATE = 0.75  # Without a forecast.
 
 
@@ -150,7 +151,7 @@ class Estimating(Stage):
         size, error = self.estimator.size, relative_error(estimate)
         if plan.max_evals > OUTGROWN * self.budget or estimate.doubts:
             return True
-        if size < settings.LEARNING_SHARE * self.learning_evals or size > settings.LARGEST_WORTH:
+        if size < TELLING_SHARE * self.learning_evals or size > settings.LARGEST_WORTH:
             return False
         expected = self.forecast.error(0, self.estimator.raw.lengths) if self.forecast else math.inf
         if error > max(SURPRISE * expected, known.wanted(plan), HARMLESS) and np.any(

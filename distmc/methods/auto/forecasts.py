@@ -97,12 +97,11 @@ def forecast(plan: Plan, known: Knowledge, name: str, deviation: float | None) -
     # A rotation keeps all that "no map" has, its control too, unless a round has shown otherwise.
     plain, estimator = _own(plan, known, NO_MAP, None), known.estimators.get(name)
     ratio = _own(plan, known, NO_MAP, deviation).deviation / max(plain.deviation, 1e-300)
-    plain = replace(plain, deviation=plain.deviation * ratio**MAP_POWER)
-    turned = replace(plain, rate=plain.rate + gain)
     if estimator is not None:
         (rate, noise), (plain_rate, more) = (_measured_rate(e.raw) for e in (estimator, known.estimators[NO_MAP]))
         by_map = -math.log(max(ratio, 1e-300)) * (1 - MAP_POWER) / math.log(max(*estimator.raw.lengths, 2))
-        turned = replace(plain, rate=plain.rate + min(gain, rate + by_map - plain_rate + math.sqrt(noise + more)))
+        gain = min(gain, rate + by_map - plain_rate + math.sqrt(noise + more))
+    turned = replace(plain, deviation=plain.deviation * ratio**MAP_POWER, rate=plain.rate + gain)
     return min(own, turned, key=lambda each: each.error(plan.max_evals))
 
 

@@ -74,7 +74,7 @@ class Knowledge(Stored):
     def was_remote(self, plan: Plan) -> bool:
         """Whether the first hits took tails wider than usual."""
         widest = max((q.spread for q, _ in self.store.sources.values() if isinstance(q, Widened)), default=0)
-        return self.store.effective_size > 0 and widest > faces.widened(plan.dim).spread
+        return widest > faces.widened(plan.dim).spread and self.store.effective_size > 0
 
     def is_smooth(self, name: str) -> bool:
         return name == NO_MAP or (name in self.candidates and self.candidates[name].smooth)

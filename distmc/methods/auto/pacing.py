@@ -14,6 +14,8 @@ SEARCH_ROUNDS, SMALLEST_SEARCH_ROUND, LARGEST_SEARCH_ROUND = 20, 64, 2**18  # Th
 LARGEST_SEARCH = 2**22  # A peak that is not reached by then is a pole.
 SMALLEST_SHARE = 1 / 32  # Of the run, for a round.
 CHECKING_SHARE, LARGEST_CHECK = 0.2, 2**13  # Of a surrogate's nodes.
+LARGEST_CHECK_SHARE = 0.25  # Of the budget that is left.
+BESIDE_BUILDER = 0.25  # Of the evaluations so far, for a round that a builder may make needless.
 POOLED_LOSS = 0.25  # Of its points, that a round within the learning share takes from the last stage.
 AMPLE_POINTS = 100  # For each entry of a covariance. With fewer, a fit gains from more.
 DOUBLING_GAIN, MOST_GAIN = 0.25, 2  # What a fit to scarce points gains from far more of them; and from anything.
@@ -43,7 +45,7 @@ def round_size(plan: Plan, known: Knowledge, outlook: Outlook, last: int, free: 
     if not building:
         size = max(size, min(2 * (last or len(known.store)), max(free, POOLED_LOSS * need * (need < plan.remaining))))
     elif not plan.goal.spends_budget:  # The builder may end the run at once.
-        size = min(size, max(int(settings.LEARNING_SHARE * plan.spent), settings.SMALLEST_ROUND))
+        size = min(size, max(int(BESIDE_BUILDER * plan.spent), settings.SMALLEST_ROUND))
     return _rounded(plan, min(size, 2 * settings.fitted_points(plan)))
 
 
@@ -51,7 +53,7 @@ def check_size(plan: Plan, n_nodes: int) -> int:
     """The round that measures a surrogate built from so many nodes, or 0 if too little would be left to use it."""
     least = max(min(PORTION, SMALLEST_SHARE * plan.max_evals), settings.SMALLEST_ROUND)
     size = floor_pow2(max(min(CHECKING_SHARE * n_nodes, LARGEST_CHECK), least))
-    return size if size < int(settings.LEARNING_SHARE * plan.remaining) else 0
+    return size if size < int(LARGEST_CHECK_SHARE * plan.remaining) else 0
 
 
 def _rounded(plan: Plan, size: float) -> int:

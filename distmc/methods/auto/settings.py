@@ -25,6 +25,7 @@ WIDEST_LOOK = 2**13  # Uniform points. They meet a peak of volume 1e-3 several t
 INSURANCE = 3  # Minus the logarithm of the chance of missing a feature of volume rtol.
 FEWEST_EVALS, CHEAP_EVALS, MOST_INSURED = 24, 1000, 4000  # To converge: ever; if points are free; however small rtol.
 FEWEST_FITTED, MOST_FITTED, POINTS_AN_ENTRY = 2**12, 2**14, 32  # The last is for a covariance.
+FITTED_SHARE = 0.25  # Of the evaluations so far: a fit to so many takes little beside drawing them.
 FITTED_FOR_A_SECOND = 2e9  # Of thinking on each point: from 8 µs, a fit is worth the most points.
 
 THINKING_SHARE = 0.25  # Of a point's stated cost.
@@ -88,6 +89,6 @@ def widest_look(plan: Plan) -> int:
 
 def fitted_points(plan: Plan) -> int:
     """The most points that a sampler is fitted to. A covariance needs many more than it has entries."""
-    affordable = min(max(FEWEST_FITTED, FITTED_FOR_A_SECOND * thinking(plan), LEARNING_SHARE * plan.spent), MOST_FITTED)
+    affordable = min(max(FEWEST_FITTED, FITTED_FOR_A_SECOND * thinking(plan), FITTED_SHARE * plan.spent), MOST_FITTED)
     wanted = max(affordable, POINTS_AN_ENTRY * min(plan.dim, MOST_COVARIANCE_DIM) ** 2)
     return int(max(min(wanted, STORE_NUMBERS // 2 // plan.dim), FEWEST_STORED))

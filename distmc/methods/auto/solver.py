@@ -33,6 +33,7 @@ from distmc.stopping.estimate import Estimate
 from distmc.surrogates.patches import Patches
 
 STRAY = 20  # Effective points.
+FEWEST_TO_RESTART = 1024  # Evaluations left. Fewer could not both learn and estimate.
 UNIFORM_SHARES = 0.5 ** np.arange(1, 9)  # That a proof may choose from.
 
 
@@ -72,7 +73,7 @@ class AutoSolver(Solver):
     def restart(self, plan: Plan) -> bool:
         """Learn again, with a component at the point that weighs most, if the budget allows."""
         known, stage = self.known, self.stage
-        affordable = plan.remaining + plan.pending >= max(plan.spent, settings.LARGEST_FIRST_ROUND)
+        affordable = plan.remaining + plan.pending >= max(plan.spent, FEWEST_TO_RESTART)
         if not isinstance(stage, Estimating) or self.n_restarts == settings.MOST_RESTARTS or not affordable:
             return False
         plan.withdraw()

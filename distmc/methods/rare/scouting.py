@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distmc.batches.margins import REACH
+from distmc.batches.plan import ceil_pow2
 from distmc.methods.rare.fitting import denoised
 from distmc.problem.limit_state import FAR
-from distmc.samplers.base import normal
+from distmc.samplers.base import NORMAL_STEP, normal
 from distmc.sequences import quasirandom
 from distmc.sequences.streams import Stream
 from distmc.stored import Array, Stored
@@ -19,7 +20,6 @@ from distmc.stored import Array, Stored
 SPREADS = 0.45, 0.85  # Times the distance of the regions that are known.
 BLIND_SPREADS = 1.3, 4.5  # While there is none.
 EXPLAINED = 0.85  # Of a region's distance, that a hit must reach along its direction.
-STEP = 1e-3  # Of a forward difference: far above the rounding of single precision.
 NEW_PLACE = 2.0  # A distance from every place where a climber is, or has been.
 FEW_DIMENSIONS, NEARBY = 8, 2.0  # In so few, a hit is itself a good start if it lies so little further out.
 TRIAL_OFFSETS = -1.0, 0.3, 1.6  # From the known distance. A half-space beyond the last has under 1% of the probability.
@@ -28,9 +28,11 @@ MOST_COMPARED = 1024  # Their distances take the square of this.
 
 
 def scouts(stream: Stream, dim: int, n: int, distance: float | None) -> Array:
-    v = quasirandom.draw("sobol", stream, range(1), dim + 1, 0, 1 << (n - 1).bit_length())[:n]
+    v = quasirandom.draw("sobol", stream, range(1), dim + 1, 0, ceil_pow2(n))[:n]
     low, high = BLIND_SPREADS if distance is None else np.maximum(np.array(SPREADS) * distance, 1)
-    return (normal(v[:, :-1]) * (low + (high - low) * v[:, -1:])).clip(-REACH + 2 * STEP, REACH - 2 * STEP)
+    return (normal(v[:, :-1]) * (low + (high - low) * v[:, -1:])).clip(
+        -REACH + 2 * NORMAL_STEP, REACH - 2 * NORMAL_STEP
+    )
 
 
 def hollows(z: Array, margins: Array, distance: float) -> list[Array]:
@@ -70,12 +72,12 @@ class Leads(Stored):
 
     def stencils(self, count: int) -> Array:
         """For the gradients at the first leads."""
-        return (self.z[:count, None] + STEP * np.eye(self.z.shape[1])).reshape(-1, self.z.shape[1])
+        return (self.z[:count, None] + NORMAL_STEP * np.eye(self.z.shape[1])).reshape(-1, self.z.shape[1])
 
     def aim(self, moved: Array) -> None:
         """Find each first lead's direction, given the margins at the stencils."""
         dim = self.z.shape[1]
-        slopes = (moved.reshape(-1, dim) - self.margins[: len(moved) // dim, None]) / STEP
+        slopes = (moved.reshape(-1, dim) - self.margins[: len(moved) // dim, None]) / NORMAL_STEP
         self.directions = np.array([self._direction(z, slope) for z, slope in zip(self.z, slopes, strict=False)])
 
     def _direction(self, z: Array, slope: Array) -> Array:

@@ -16,7 +16,7 @@ from distmc.methods.auto.candidates.axes import least_variance
 from distmc.methods.auto.candidates.base import Aim, Builder, Candidate, TrainingSet
 from distmc.methods.auto.store import WeightedSample
 from distmc.samplers.axis_map import LEVELS, AxisMap
-from distmc.samplers.base import PointSet, normal
+from distmc.samplers.base import NORMAL_STEP, PointSet, normal
 from distmc.samplers.rotated import Rotated, leading_direction
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.weights import effective_size, normalised
@@ -24,7 +24,6 @@ from distmc.stored import Array
 
 ALIGNED = 0.97  # The cosine from which a direction is an axis anyway.
 FEWEST_AXES = 4.5  # A direction that fewer axes hold is already where Sobol' points are even.
-STEP = 1e-3  # Of a forward difference in a normal variable: far above the rounding of single precision.
 LEVEL_VARIANCE, PEAKED_VARIANCE = 0.2, 6  # Of f, over the square of its mean.
 ACROSS = 0.15  # The share of the variance across the first direction from which a map along it pays.
 CLEARLY_LESS = 0.8  # The ratio of two shares left over that is beyond noise.
@@ -108,9 +107,14 @@ class PrincipalComponents(Rotation):
             self.turn(self.fitted.directions, data)
 
 
+def _volumes_and_sizes(sample: WeightedSample) -> tuple[Array, Array]:
+    """Each point's share of the cube, and |f| there over its largest value."""
+    return normalised(sample.log_volume), np.exp(sample.log_size - sample.log_size.max())
+
+
 def _gentle_map(direction: Array, sample: WeightedSample) -> AxisMap:
     """A density that is level where |f| is below its mean, and follows a quadratic fit to it far above."""
-    volume, y = normalised(sample.log_volume), np.exp(sample.log_size - sample.log_size.max())
+    volume, y = _volumes_and_sizes(sample)
     fit = np.polyfit(direction @ sample.points.z, y / (y @ volume), 2, w=np.sqrt(volume))
     t = normal(LEVELS.clip(LEVELS[1] / 4, 1 - LEVELS[1] / 4))
     return AxisMap.through(LEVELS[None], np.hypot(1, np.polyval(fit, t))[None])
@@ -129,7 +133,7 @@ def _left_across(direction: Array, sample: WeightedSample) -> float:
 
     That is so if a few axes explain more, or if f is a function of a sum of the uniform variables themselves.
     """
-    z, volume, y = sample.points.z, normalised(sample.log_volume), np.exp(sample.log_size - sample.log_size.max())
+    z, (volume, y) = sample.points.z, _volumes_and_sizes(sample)
     strongest = np.argsort(-np.abs(z @ (volume * (y - y @ volume))), kind="stable")[: int(FEWEST_AXES)]
     sums = direction @ z, (sample.points.u - 0.5) @ direction
     left, in_uniforms = (_regress(np.array([t, t * t, t**3]), sample)[1] for t in sums)
@@ -138,7 +142,7 @@ def _left_across(direction: Array, sample: WeightedSample) -> float:
 
 def _regress(x: Array, sample: WeightedSample) -> tuple[Array, float]:
     """The slopes of |f| on the rows of x, and the share of its variance that they leave."""
-    volume, y = normalised(sample.log_volume), np.exp(sample.log_size - sample.log_size.max())
+    volume, y = _volumes_and_sizes(sample)
     x, y = (x - (x @ volume)[:, None]) * np.sqrt(volume), (y - y @ volume) * np.sqrt(volume)
     slopes = np.linalg.lstsq(x.T, y, rcond=None)[0]
     return slopes, float(((y - slopes @ x) ** 2).sum() / (y @ y)) if y @ y > 1e-28 else 1.0
@@ -180,7 +184,7 @@ class ActiveSubspace(Rotation, Builder):
             self.exhausted = True
         elif count > 0 and done <= FIRST_GRADIENTS and not is_ridge:
             u = aim.anchors[::-1][done : done + count]
-            self.request(plan, Stencils(u=u, moved=special.ndtr(normal(u) + STEP), tag=self.name))
+            self.request(plan, Stencils(u=u, moved=special.ndtr(normal(u) + NORMAL_STEP), tag=self.name))
         elif self.gradients is not None:
             self.exhausted, self.fitted = True, Rotated(self.directions(self.gradients), AxisMap.flat(1))
 
