@@ -23,7 +23,7 @@ HOPELESS = 0.3  # Where the best peer is this far off, a ratio of errors means n
 SMOOTH = 2e-3  # An integral is a smooth simulator if a peer is this close at 512 evaluations.
 GAINS = {9: 1.5, 12: 2, 15: 3, 18: 5}  # The target at each power of two of evaluations.
 FRUGAL_GAIN = 4
-STOPPING_EVALS, RARE_EVALS = 12_000, 6_000  # The most, as a geometric mean over the runs.
+STOPPING_EVALS, RARE_EVALS, EVIDENCE_EVALS = 12_000, 6_000, 120_000  # The most, as a geometric mean over the runs.
 
 Reference = dict[str, dict[str, dict[str, float]]]
 
@@ -152,15 +152,50 @@ def rare(limit_states: Sequence[tuple], seeds: range) -> bool:
     return at_least(0.98, done) and at_least(0.95, off <= 1) and at_least(0.995, off <= 3) and cost <= RARE_EVALS
 
 
-def main(suite: Sequence[Problem], limit_states: dict[str, Sequence[tuple]], reference: Path) -> None:
+def posterior_holds(model: Any, result: Any) -> bool:
+    """Whether the samples give the known mean of the model's statistic, to a fifth of its spread."""
+    w, values = np.exp(result.log_weights), np.asarray(model.statistic(result.samples), float)
+    mean = w @ values
+    return abs(mean - model.statistic_mean) <= 0.2 * np.sqrt(w @ (values - mean) ** 2) + 0.02 * abs(
+        model.statistic_mean
+    )
+
+
+def evidence(models: Sequence[Any], seeds: range) -> bool:
+    off, held, evals = np.empty(0), [], []
+    for m in models:
+        runs = []
+        for seed in seeds:
+            f = Counted(m.log_likelihood)
+            runs.append(
+                distmc.evidence(f, m.prior_transform, m.ndim, rtol=0.05, max_evals=2**21, rng=seed, progress=False)
+            )
+            evals.append(f.n)
+        met = [r for r in runs if r.status == "converged" and r.log_z_error <= r.error <= 0.055]
+        here = [abs(r.log_z - m.log_z) / np.hypot(r.log_z_error, 0.002) for r in met]
+        right = [posterior_holds(m, r) for r in met]
+        off, held = np.append(off, here), held + right
+        rmse, cost = np.sqrt(np.mean([(r.log_z - m.log_z) ** 2 for r in runs])), np.median(evals[-len(runs) :])
+        print(
+            f"{m.name:26} converged {len(met)}/{len(runs)}  rmse of ln Z {rmse:.1e}  "
+            f"worst {max(here, default=0):5.1f} errors  posterior right {sum(right)}  evals {cost:.0f}"
+        )
+    done, cost = [i < len(off) for i in range(len(evals))], geometric_mean(evals)
+    shares = f"of those covered {np.mean(off <= 2.4):.1%}, beyond 4 errors {np.mean(off > 4):.1%}"
+    print(f"converged {np.mean(done):.1%}; {shares}, posterior right {np.mean(held):.1%}; evals {cost:.0f}")
+    honest = at_least(0.95, off <= 2.4) and at_least(0.995, off <= 4) and at_least(0.98, held)
+    return at_least(0.95, done) and honest and cost <= EVIDENCE_EVALS
+
+
+def main(suite: Sequence[Problem], limit_states: dict, models: dict, reference: Path) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("figure", choices=["accuracy", "stopping", "frugal", "speed", *limit_states])
+    parser.add_argument("figure", choices=["accuracy", "stopping", "frugal", "speed", *limit_states, *models])
     parser.add_argument("--budget", type=int, choices=list(GAINS), default=15, help="for accuracy: a power of two")
     parser.add_argument("--only", default="", help="problems whose name contains this")
-    parser.add_argument("--seeds", type=int, help="by default 10; 20 for frugal and rare")
+    parser.add_argument("--seeds", type=int, help="by default 10; 20 for frugal and rare; 4 for evidence")
     parser.add_argument("--first-seed", type=int, default=0)
     args = parser.parse_args()
-    count = args.seeds or (20 if args.figure in ("frugal", "rare") else 10)
+    count = args.seeds or (20 if args.figure in ("frugal", "rare") else 4 if args.figure in models else 10)
     seeds, peers = range(args.first_seed, args.first_seed + count), json.loads(reference.read_text())
     chosen = [p for p in suite if args.only in p.name]
     warnings.simplefilter("ignore")
@@ -173,15 +208,19 @@ def main(suite: Sequence[Problem], limit_states: dict[str, Sequence[tuple]], ref
             name: partial(rare, [case for case in cases if args.only in case[0]], seeds)
             for name, cases in limit_states.items()
         },
+        **{name: partial(evidence, [m for m in cases if args.only in m.name], seeds) for name, cases in models.items()},
     }
     sys.exit(0 if figures[args.figure]() else 1)
 
 
 if __name__ == "__main__":
     import applied
+    import bayes_models
     import limit_states
     import physics
+    import posteriors
 
     reference = Path(__file__).with_name("field_reference.json")
     events = {"rare": applied.LIMIT_STATES, "rare-shapes": limit_states.LIMIT_STATES}
-    main(physics.PROBLEMS + applied.PROBLEMS, events, reference)
+    models = {"evidence": bayes_models.PROBLEMS, "evidence-shapes": posteriors.PROBLEMS}
+    main(physics.PROBLEMS + applied.PROBLEMS, events, models, reference)

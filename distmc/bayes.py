@@ -1,8 +1,10 @@
 """The entry points for Bayesian evidence, and for the measure of a set by TPA."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from distmc import checks
 from distmc.errors import InputError
@@ -13,7 +15,9 @@ from distmc.methods.table import EVIDENCE_METHODS, resolve
 from distmc.options import Options, ProgressOption, Seed
 from distmc.problem.distributions import Distributions
 from distmc.problem.domain import MAX_DIM, Domain
-from distmc.problem.integrand import Problem
+from distmc.problem.hints import locate_in_prior
+from distmc.problem.likelihood import Likelihood
+from distmc.problem.named_prior import NamedPrior
 from distmc.problem.nested_sets import NestedSets
 from distmc.problem.prior import Prior
 from distmc.problem.sampler import SamplerProblem, Seeds
@@ -30,6 +34,9 @@ def evidence(
     method: str | Method = "auto",
     args: tuple[Any, ...] = (),
     vectorized: bool = True,
+    periodic: Any = None,
+    points: Any = None,
+    effective_sample_size: float | None = None,
     rtol: float = 0.05,
     atol: float = 0.0,
     confidence: float = 0.95,
@@ -52,31 +59,56 @@ def evidence(
     """The evidence Z, the mean of the likelihood under the prior. The other options are those of `integrate`.
 
     Args:
-        log_likelihood: Maps (n, d) parameters to n values, which may be -inf.
+        log_likelihood: Maps (n, d) parameters to n values, which may be -inf. It may return a pair instead: those,
+            and a dict of derived values for each point, which are kept with the samples.
         prior_transform: Maps (n, ndim) points of the unit cube to parameters. Or distributions, as for `expect`.
+            Or a dict of distributions and fixed numbers by name: `log_likelihood` then gets a dict of columns.
         ndim: The dimension of the cube. Distributions know their own.
         method: "auto", "nested", "tempering" or "tpa", or an object such as `Nested(live_points=500)`.
         vectorized: If False, both functions take one point.
+        periodic: The parameters, by name or axis, whose prior's two ends are the same point, as a phase's are.
+        points: Parameters, as (k, d) or by name, at or near which the likelihood is known to peak. For "auto".
+        effective_sample_size: Go on until the samples are worth so many, by default up to 2,000. For "auto".
         rtol, atol: The relative error of Z, and the absolute error of ln Z, which add up.
         value_range, stop: No method here can prove its result, so `value_range` only goes with `stop="student"`.
 
     Returns:
-        A result with `log_z`, `log_z_error`, `samples` and `log_weights`.
+        A result with `log_z`, `log_z_error`, `samples`, `log_weights`, `log_likelihoods` and `derived`.
 
     >>> result = distmc.evidence(lambda x: stats.norm.logpdf(2, x[:, 0]), [stats.norm()], rng=1)
     >>> round(result.log_z, 1), round(result.resample(rng=1).mean().item(), 1)
     (-2.3, 1.0)
     """
     options = Options.of(locals() | {"log": True})
-    domain: Domain
-    if callable(prior_transform) and not hasattr(prior_transform, "ppf"):
-        domain = Prior(prior_transform, checks.whole("ndim", ndim, most=MAX_DIM), vectorized)
-    else:
-        domain = Distributions(prior_transform, name="prior_transform")
-        if ndim not in (None, domain.dim):
-            raise InputError(f"ndim is {ndim}, but the prior has {domain.dim} variables")
-    problem = Problem(log_likelihood, domain, args, vectorized, log=True, name="log_likelihood", is_likelihood=True)
-    return solve(Job.of(problem, resolve(method, EVIDENCE_METHODS), options), progress)
+    prior, chosen = _prior(prior_transform, ndim, vectorized), resolve(method, EVIDENCE_METHODS)
+    if chosen.name != "auto" and (points is not None or effective_sample_size is not None):
+        raise InputError(f'points and effective_sample_size go with method="auto", not {chosen.name}')
+    if points is not None:
+        points = locate_in_prior(prior, prior.rows(points) if isinstance(prior, NamedPrior) else points)
+    problem = Likelihood(log_likelihood, prior, args, vectorized, hints=points, periodic=_axes(prior, periodic))
+    return solve(Job.of(problem, chosen, options), progress)
+
+
+def _prior(given: Any, ndim: int | None, vectorized: bool) -> Domain:
+    if callable(given) and not hasattr(given, "ppf"):
+        return Prior(given, checks.whole("ndim", ndim, most=MAX_DIM), vectorized)
+    prior = NamedPrior(given) if isinstance(given, Mapping) else Distributions(given, name="prior_transform")
+    if ndim not in (None, prior.dim):
+        raise InputError(f"ndim is {ndim}, but the prior has {prior.dim} variables")
+    return prior
+
+
+def _axes(prior: Domain, periodic: Any) -> tuple[int, ...]:
+    axes: list[int] = []
+    several = isinstance(periodic, Iterable) and not isinstance(periodic, str)
+    for each in periodic if several else [] if periodic is None else [periodic]:
+        if isinstance(each, str) and isinstance(prior, NamedPrior):
+            axes += prior.axes(each)
+        elif isinstance(each, str | bool | np.bool_):
+            raise InputError(f"periodic must list axes, counted from 0, or the names of a dict of priors, not {each!r}")
+        else:
+            axes.append(checks.whole("each axis in periodic", each, 0, prior.dim - 1))
+    return tuple(sorted(set(axes)))
 
 
 def tpa(

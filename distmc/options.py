@@ -54,6 +54,7 @@ class Options:
     max_time: float | None
     min_round: int
     eval_cost: float | None
+    effective_sample_size: int | None
     rng: int
     workers: int | None
     address: str | None
@@ -87,6 +88,8 @@ class Options:
             checked["checkpoint_every"] = checks.number("checkpoint_every", given["checkpoint_every"])
         if given["eval_cost"] is not None:
             checked["eval_cost"] = checks.number("eval_cost", given["eval_cost"])
+        if (size := given["effective_sample_size"]) is not None:
+            checked["effective_sample_size"] = checks.whole("effective_sample_size", size, most=2**22)
         if not isinstance(given["address"], str | None):
             raise InputError(f'address must be a string such as "auto" or "host:6379", not {given["address"]!r}')
         if not (isinstance(given["progress"], bool | None) or callable(given["progress"])):
@@ -100,8 +103,8 @@ class Options:
     def describe(self) -> dict[str, Any]:
         """The options that shape the result, as JSON. Where it ran does not."""
         names = ("rtol", "atol", "confidence", "value_range", "nonfinite", "max_evals", "max_time", "min_round")
-        stated = {} if self.eval_cost is None else {"eval_cost": self.eval_cost}
-        return {name: getattr(self, name) for name in names} | stated
+        stated = [name for name in ("eval_cost", "effective_sample_size") if getattr(self, name) is not None]
+        return {name: getattr(self, name) for name in (*names, *stated)}
 
 
 def _value_range(given: Any, log: bool) -> tuple[float, float] | None:

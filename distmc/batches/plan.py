@@ -35,6 +35,7 @@ class Plan:
     max_evals: int
     min_round: int
     eval_cost: float | None = None  # Seconds, as the user states them.
+    n_samples: int = 0  # The effective sample size that the user wants of a posterior.
     defers: bool = False  # Whether what is added waits for `release`.
 
     @property

@@ -61,6 +61,10 @@ class Solver(Stored):
     def posterior(self) -> Posterior | None:
         return None
 
+    def lacks_samples(self, plan: Plan) -> bool:
+        """Whether the posterior has a smaller effective size than was asked for."""
+        return False
+
     def proposals(self, plan: Plan) -> list[Proposal]:
         """Samplers, learned so far, that could feed a proved rule."""
         return []

@@ -40,6 +40,13 @@ from distmc.methods.chains.nested import NestedPass
 from distmc.methods.chains.population import Population
 from distmc.methods.chains.tempering import TemperingPass
 from distmc.methods.chains.tpa import Ladder, LadderPass, TpaPass, TpaRuns
+from distmc.methods.evidence.chains import Chains, Trial
+from distmc.methods.evidence.climb import Climb
+from distmc.methods.evidence.lessons import Lesson
+from distmc.methods.evidence.requests import Request
+from distmc.methods.evidence.sampling import Mark, Sampling, Walking
+from distmc.methods.evidence.search import Search
+from distmc.methods.evidence.tally import Tally
 from distmc.methods.rare.archive import Archive, MarginRound
 from distmc.methods.rare.climbers import Climber
 from distmc.methods.rare.scouting import Leads
@@ -48,12 +55,15 @@ from distmc.regions.partition import Partition
 from distmc.samplers.affine import Affine, Widened
 from distmc.samplers.axis_map import AxisMap, Composed
 from distmc.samplers.base import Bins, Blend, Periodic, RegionSampler, Uniform
+from distmc.samplers.flows.flow import Bend, Flow
+from distmc.samplers.flows.mixture import FlowMixture
 from distmc.samplers.mixture import Gaussians, Mixture
 from distmc.samplers.radial import Radial
 from distmc.samplers.rotated import Rotated
 from distmc.samplers.shifted import Shift, ShiftMixture
 from distmc.samplers.triangular import Triangular
 from distmc.sequences.streams import Stream
+from distmc.statistics.derived import Derived
 from distmc.statistics.highest import HighestPoint
 from distmc.statistics.moments import Moments
 from distmc.statistics.posterior import Posterior
@@ -103,7 +113,8 @@ KINDS: dict[str, tuple[type, str]] = {
     "partition": (Partition, "lower width axis child depth"),
     "points in regions": (RecentSamples, "u values node"),
     "points": (Samples, "u log_size"),
-    "weighted points": (Posterior, "u weights=w"),
+    "weighted points": (Posterior, "u weights=w log_l derived"),
+    "derived values": (Derived, "names values"),
     # Samplers and surrogates
     "uniform": (Uniform, "dim"),
     "periodic": (Periodic, "dim smooth"),
@@ -117,6 +128,9 @@ KINDS: dict[str, tuple[type, str]] = {
     "affine map": (Affine, "mean frame bend"),
     "wider tails": (Widened, "dim spread"),
     "composed map": (Composed, "inner outer"),
+    "flow": (Flow, "centre root order unit whitening bend radius"),
+    "bend": (Bend, "terms trends log_scales offsets reach knots"),
+    "flow mixture": (FlowMixture, "flows shares cut"),
     "leaves": (LeafSampler, "lower width probability partition log_heights"),
     "triangular map": (Triangular, "order centre unit trends scales shapes"),
     "blend": (Blend, "parts probability"),
@@ -165,6 +179,20 @@ KINDS: dict[str, tuple[type, str]] = {
     "margins": (MarginRound, "mixture z margins"),
     "archive": (Archive, "rounds"),
     "leads": (Leads, "z margins directions visited"),
+    # Evidence
+    "peak search": (
+        Search,
+        "climbs peaks n_waves n_quiet log_found log_surveyed n_evals=spent deadline n_followed origins axes n_asked",
+    ),
+    "climb": (Climb, "z height frame origin phase slope move log_mass n_idle arrived has_hessian n_found is_new"),
+    "request": (Request, "purpose z cut values=arrived"),
+    "importance sampling": (Sampling, "proposal chains tally earlier lessons marks log_ratio walking"),
+    "tally": (Tally, "moments tail samples states"),
+    "lesson": (Lesson, "z log_l weights=w log_z inefficiency"),
+    "mark": (Mark, "log_z noise inefficiency"),
+    "round and walk": (Walking, "z log_l log_w n_steps n_left states"),
+    "posterior chains": (Chains, "z log_l steps log_z movement trial"),
+    "trial": (Trial, "moves log_odds log_ratios lengths"),
     # Proofs
     "tolerance": (Target, "rtol atol delta zero horizon"),
     "gbas": (Gbas, "tolerance=target n_draws n_hits estimate"),
@@ -172,7 +200,7 @@ KINDS: dict[str, tuple[type, str]] = {
     "hoeffding": (Hoeffding, "tolerance=target n_draws total n_looks half_width"),
     "bernstein": (Bernstein, "tolerance=target n_draws total squares=misses stake staked penalty met"),
     # Chains
-    "population": (Population, "z log_size unit"),
+    "population": (Population, "z log_size unit derived"),
     "walk": (
         Walk,
         "chains beta floor proposals which tuning keeps_path path n_steps movement first trial log_q hopping",

@@ -2,12 +2,12 @@
 
 from distmc import checks
 from distmc.methods.auto.solver import Auto
-from distmc.methods.auto_evidence import AutoEvidence
 from distmc.methods.base import Method
 from distmc.methods.chains.nested import Nested
 from distmc.methods.chains.tempering import Tempering
 from distmc.methods.chains.tpa import Tpa
 from distmc.methods.cubature import Cubature
+from distmc.methods.evidence.solver import AutoEvidence
 from distmc.methods.miser import Miser
 from distmc.methods.plain import Plain
 from distmc.methods.qmc import QMC

@@ -3,29 +3,64 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from distmc.errors import InputError
 from distmc.problem.domain import Box, Domain
+from distmc.problem.integrand import show
+from distmc.sequences.streams import Stream
 from distmc.stored import Array
 
 MOST_POINTS = 48
 POWER = 4
+NEAR = 1e-5  # Of a prior's spread.
 
 
 def locate(domain: Domain, points: Any) -> Array:
     """The points in the unit cube, as (k, d)."""
     if not isinstance(domain, Box):
         raise InputError("points needs limits that are numbers")
+    x = _rows(points, domain.dim)
+    if not (np.isfinite(x) & (domain.low <= x) & (x <= domain.high)).all():
+        raise InputError("points must be finite, and lie between a and b")
+    return domain.unmap(x)
+
+
+def locate_in_prior(prior: Domain, points: Any) -> Array:
+    """The same for parameters, by least squares on the prior's transform, which has no inverse."""
+    from scipy.optimize import least_squares
+
+    def parameters(z: Array) -> Array:
+        return prior.map(special.ndtr(z))[0]
+
+    spread = np.ptp(parameters(0.5 * Stream(0).generator("spread").standard_normal((16, prior.dim))), axis=0)
+    found = []
+    for point in _rows(points, len(spread)):
+        if not np.isfinite(point).all():
+            raise InputError("points must be finite")
+        unit = np.clip(np.abs(point), 1e-6 * spread, spread) + 1e-300
+
+        def misses(z: Array, point: Array = point, unit: Array = unit) -> Array:
+            return np.arcsinh(((parameters(z[None])[0] - point) / unit).clip(-1e100, 1e100))
+
+        fit = least_squares(misses, np.full(prior.dim, 0.1), bounds=(-8, 8), xtol=1e-14, ftol=1e-14, gtol=1e-14)
+        if (np.abs(fit.fun) * unit > NEAR * spread + 1e-12 * np.abs(point)).any():
+            raise InputError(
+                f"points must lie within the prior, and on continuous parameters, but {show(point)} does not"
+            )
+        found.append(special.ndtr(fit.x))
+    return np.reshape(found, (-1, prior.dim))
+
+
+def _rows(points: Any, width: int) -> Array:
     try:
         x = np.array(points, dtype=np.float64, ndmin=1)
     except (TypeError, ValueError):
         raise InputError(f"points must be an array of numbers, not {points!r}") from None
-    x = x[:, None] if domain.dim == 1 and x.ndim == 1 else np.atleast_2d(x)
-    if x.ndim != 2 or x.shape[1] != domain.dim or len(x) > MOST_POINTS:
-        raise InputError(f"points must have shape (k, {domain.dim}) with k up to {MOST_POINTS}, not {x.shape}")
-    if not (np.isfinite(x) & (domain.low <= x) & (x <= domain.high)).all():
-        raise InputError("points must be finite, and lie between a and b")
-    return domain.unmap(x)
+    x = x[:, None] if width == 1 and x.ndim == 1 else np.atleast_2d(x)
+    if x.ndim != 2 or x.shape[1] != width or len(x) > MOST_POINTS:
+        raise InputError(f"points must have shape (k, {width}) with k up to {MOST_POINTS}, not {x.shape}")
+    return x
 
 
 class CutBox(Domain):

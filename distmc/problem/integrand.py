@@ -76,6 +76,7 @@ class Problem:
     name: str = "f"
     hints: Array | None = None  # Points of the unit cube where the user says that something happens.
     is_likelihood: bool = False
+    periodic: tuple[int, ...] = ()  # The axes of the cube whose faces join.
     threads: int = 1  # For the function's own BLAS and OpenMP.
     call_seconds: float = 0.1  # Long enough to hide the overhead of a task, short enough to stop promptly.
     fingerprinted: bool = False  # Whether a checkpoint wants some points with their values.
@@ -128,13 +129,16 @@ class Problem:
     def call(self, x: Array) -> Array:
         """The function's answer as an array of float64 or complex128, of whatever shape it has."""
         with self.threaded():
-            return self.numbers(self.f(x, *self.args)) if self.vectorized else self.call_pointwise(x)
+            return self.numbers(self.invoke(x)) if self.vectorized else self.call_pointwise(x)
+
+    def invoke(self, x: Array) -> Any:
+        return self.f(x, *self.args)
 
     def call_pointwise(self, x: Array) -> Array:
         answers = []
         for point in x:
             try:
-                answers.append(self.numbers(self.f(point.copy(), *self.args)))
+                answers.append(self.numbers(self.invoke(point.copy())))
             except Exception as error:
                 error.add_note(f"{self.name} was called at x = {show(point)}")
                 raise

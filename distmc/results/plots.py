@@ -8,14 +8,14 @@ import pyarrow as pa
 
 from distmc import checks
 from distmc.errors import InputError
-from distmc.stored import Array
+from distmc.results import posterior_plots, samples
 
-KINDS = ("convergence", "regions", "map", "posterior")
+KINDS = ("convergence", "regions", "map", "posterior", "corner")
 SOURCES = "Regions come from subdivision and the like, a map from vegas or auto, a posterior from evidence"
 MOST_AXES = 8
 
 
-class Plottable(Protocol):
+class Plottable(samples.Sampled, Protocol):
     """The fields of a result that pictures show."""
 
     @property
@@ -25,10 +25,6 @@ class Plottable(Protocol):
     @property
     def details(self) -> dict[str, Any]: ...
     @property
-    def samples(self) -> Array | None: ...
-    @property
-    def log_weights(self) -> Array | None: ...
-    @property
     def log(self) -> bool: ...
     @property
     def confidence(self) -> float: ...
@@ -36,13 +32,13 @@ class Plottable(Protocol):
 
 def available(result: Plottable) -> list[str]:
     has = (len(result.history) > 0, len(result.regions) > 1, "map" in result.details, result.samples is not None)
-    return [kind for kind, present in zip(KINDS, has, strict=True) if present]
+    return [kind for kind, present in zip(KINDS, has, strict=False) if present]
 
 
-def draw(result: Plottable, kind: str | None, axes: Sequence[int] | None, managed: bool = True) -> Any:
+def draw(result: Plottable, kind: str | None, axes: Sequence[int | str] | None, managed: bool = True) -> Any:
     """A figure; one that pyplot knows of if `managed`."""
     kinds = available(result) if kind is None else [checks.choice("kind", kind, KINDS)]
-    if not kinds or not set(kinds) <= set(available(result)):
+    if not kinds or not {"posterior" if each == "corner" else each for each in kinds} <= set(available(result)):
         has = ", ".join(available(result)) or "nothing yet"
         raise InputError(f"this result has no {kind or 'plot'}; it has: {has}. {SOURCES}")
     try:
@@ -51,23 +47,30 @@ def draw(result: Plottable, kind: str | None, axes: Sequence[int] | None, manage
         raise InputError("plots need matplotlib: pip install matplotlib, or distmc with its extra [plot]") from None
     columns = min(len(kinds), 2)
     size = (5.6 * columns, 4.4 * -(-len(kinds) // columns))
+    if kind == "corner":
+        size = (1.2 + 1.5 * max(len(_variables(result, axes)), 2),) * 2
     whole = (pyplot.figure if managed else figure.Figure)(figsize=size, layout="constrained")
     panels = whole.subfigures(-(-len(kinds) // columns), columns, squeeze=False).flat
+    drawers = {
+        "convergence": _convergence,
+        "regions": _regions,
+        "map": _map,
+        "posterior": _posterior,
+        "corner": _corner,
+    }
     for name, panel in zip(kinds, panels, strict=False):
-        {"convergence": _convergence, "regions": _regions, "map": _map, "posterior": _posterior}[name](
-            panel, result, axes
-        )
+        drawers[name](panel, result, axes)
     return whole
 
 
-def _chosen(axes: Sequence[int] | None, dim: int, most: int) -> list[int]:
+def _chosen(axes: Sequence[int | str] | None, dim: int, most: int) -> list[int]:
     given = range(min(dim, most)) if axes is None else np.ravel(axes).tolist()
     if not len(given):
         raise InputError("axes is empty")
     return [checks.whole("each of axes", axis, 0, dim - 1) for axis in given]
 
 
-def _convergence(panel: Any, result: Plottable, axes: Sequence[int] | None) -> None:
+def _convergence(panel: Any, result: Plottable, axes: Sequence[int | str] | None) -> None:
     n, value, error = (result.history[name].to_numpy() for name in ("n_evals", "estimate", "error"))
     top, bottom = panel.subplots(2, sharex=True)
     shown = np.isfinite(value) & np.isfinite(error)
@@ -83,7 +86,7 @@ def _convergence(panel: Any, result: Plottable, axes: Sequence[int] | None) -> N
     panel.suptitle(f"Convergence, with the {100 * result.confidence:g}% band")
 
 
-def _regions(panel: Any, result: Plottable, axes: Sequence[int] | None) -> None:
+def _regions(panel: Any, result: Plottable, axes: Sequence[int | str] | None) -> None:
     from matplotlib.collections import PolyCollection
 
     lower, upper = (np.array(result.regions[name].to_pylist()) for name in ("lower", "upper"))
@@ -104,7 +107,7 @@ def _regions(panel: Any, result: Plottable, axes: Sequence[int] | None) -> None:
     panel.suptitle(f"{len(lower):,} regions" + (", projected" if lower.shape[1] > 2 else ""))
 
 
-def _map(panel: Any, result: Plottable, axes: Sequence[int] | None) -> None:
+def _map(panel: Any, result: Plottable, axes: Sequence[int | str] | None) -> None:
     knots, density, ax = result.details["map"]["knots"], result.details["map"]["density"], panel.subplots()
     for axis in _chosen(axes, len(knots), MOST_AXES):
         ax.plot(knots[axis], density[axis], label=f"axis {axis}")
@@ -113,16 +116,20 @@ def _map(panel: Any, result: Plottable, axes: Sequence[int] | None) -> None:
     panel.suptitle("Learned map")
 
 
-def _posterior(panel: Any, result: Plottable, axes: Sequence[int] | None) -> None:
-    assert result.samples is not None and result.log_weights is not None
-    chosen, w = _chosen(axes, result.samples.shape[1], MOST_AXES), np.exp(result.log_weights)
-    columns = 1 if len(chosen) < 4 else 2
-    grid = panel.subplots(-(-len(chosen) // columns), columns, squeeze=False).ravel()
-    for axis, ax in zip(chosen, grid, strict=False):
-        x = result.samples[:, axis]
-        span = np.quantile(x, [0.0005, 0.9995], weights=w, method="inverted_cdf")
-        ax.hist(x, bins=50, range=tuple(span), weights=w, density=True, histtype="stepfilled", alpha=0.7)
-        ax.set(xlabel=f"parameter {axis}", yticks=[])
-    for ax in grid[len(chosen) :]:
-        ax.remove()
-    panel.suptitle("Posterior marginals")
+def _variables(result: Plottable, axes: Sequence[int | str] | None) -> dict[str, Any]:
+    variables = samples.variables(result)
+    names = list(variables)
+    if axes is not None:
+        given = [axes] if isinstance(axes, str | int) else axes
+        axes = [names.index(checks.choice("each name in axes", a, names)) if isinstance(a, str) else a for a in given]
+    return {names[k]: variables[names[k]] for k in _chosen(axes, len(names), MOST_AXES)}
+
+
+def _posterior(panel: Any, result: Plottable, axes: Sequence[int | str] | None) -> None:
+    assert result.log_weights is not None
+    posterior_plots.marginals(panel, _variables(result, axes), np.exp(result.log_weights))
+
+
+def _corner(panel: Any, result: Plottable, axes: Sequence[int | str] | None) -> None:
+    assert result.log_weights is not None
+    posterior_plots.corner(panel, _variables(result, axes), np.exp(result.log_weights))

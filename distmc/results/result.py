@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from distmc import checks, files
 from distmc.errors import InputError
-from distmc.results import plots, rows, storage
+from distmc.results import plots, rows, samples, storage
 from distmc.statistics import weights
 from distmc.stored import Array
 
@@ -39,6 +39,7 @@ class Result:
         options, versions: What is needed to repeat the run.
         log_z, log_z_error: From `evidence` only: ln Z, and one standard error of it.
         samples, log_weights: From `evidence` only: posterior points (n, d), and their weights (n,), which sum to 1.
+        log_likelihoods, derived: At those points: ln L, and a dict of the derived values, if it returned any.
         effective_sample_size: How many equally weighted points those are worth, by Kish's formula.
 
     >>> result = distmc.integrate(lambda x: x ** [1, 3], [0, 0], [1, 1], rng=1)
@@ -71,6 +72,8 @@ class Result:
     effective_sample_size: float | None = None
     samples: Array | None = None
     log_weights: Array | None = None
+    log_likelihoods: Array | None = None
+    derived: dict[str, Array] | None = None
 
     def __post_init__(self) -> None:
         for name in rows.JSON:  # As they will be after saving and loading.
@@ -93,18 +96,42 @@ class Result:
 
         See `evidence` for an example.
         """
-        if self.samples is None or self.log_weights is None:
-            raise InputError("this result has no posterior samples: only evidence gives them")
+        rows = self._resampled(n, rng)
+        assert self.samples is not None
+        return self.samples[rows]
+
+    def _resampled(self, n: int | None, rng: Any) -> Array:
+        if self.log_weights is None:
+            raise InputError(samples.NONE)
         n = checks.whole("n", max(round(self.effective_sample_size or 1), 1) if n is None else n)
         rng = np.random.default_rng(rng)
-        return self.samples[rng.permutation(weights.resample(np.exp(self.log_weights), n, rng))]
+        return rng.permutation(weights.resample(np.exp(self.log_weights), n, rng))
 
-    def plot(self, kind: str | None = None, *, axes: Sequence[int] | None = None) -> Any:
+    def posterior(self) -> pa.Table:
+        """The samples, one a row: `log_weight`, `log_likelihood`, each free parameter, and each derived value.
+
+        >>> prior = {"slope": stats.norm(), "offset": 0.5}
+        >>> distmc.evidence(lambda p: -((p["slope"] - p["offset"]) ** 2), prior, rng=1).posterior().column_names
+        ['log_weight', 'log_likelihood', 'slope']
+        """
+        return samples.table(self)
+
+    def to_arviz(self, n: int | None = None, rng: Any = None) -> Any:
+        """ArviZ's own container, with the points of `resample` and their derived values as one chain.
+
+        >>> result = distmc.evidence(lambda p: -(p["mass"] ** 2), {"mass": stats.expon()}, rng=1)
+        >>> result.to_arviz(500).posterior["mass"].shape
+        (1, 500)
+        """
+        return samples.to_arviz(self, self._resampled(n, rng))
+
+    def plot(self, kind: str | None = None, *, axes: Sequence[int | str] | None = None) -> Any:
         """A Matplotlib figure.
 
         Args:
-            kind: "convergence", "regions", "map" or "posterior". By default, all that this result has.
-            axes: Which axes to show, counted from 0. Regions take a pair.
+            kind: "convergence", "regions", "map", "posterior" or "corner". By default, all but the last that this
+                result has.
+            axes: Which axes to show, counted from 0. Regions take a pair. A posterior's may be given by name.
 
         >>> result = distmc.integrate(lambda x: (x**2).sum(axis=1) < 1, [0, 0], 1, method="subdivision")
         >>> result.plot("regions", axes=(0, 1)).savefig("regions.png")

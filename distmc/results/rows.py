@@ -12,6 +12,7 @@ from distmc.results.schema import FORMAT_VERSION, HISTORY, REGION, RESULT, lists
 FIGURES = ("estimate", "error", "standard_error", "interval")
 TABLES = {"regions": REGION, "history": HISTORY}
 JSON = ("details", "options", "versions")
+SAMPLED = ("log_likelihoods", "derived")  # The schema has no columns for these, so they travel within the details.
 
 
 def jsonable(value: Any) -> Any:
@@ -28,6 +29,8 @@ def jsonable(value: Any) -> Any:
 
 
 def to_row(fields: dict[str, Any]) -> pa.Table:
+    if beside := {name: fields[name] for name in SAMPLED if fields.get(name) is not None}:
+        fields = fields | {"details": fields["details"] | {"sampled": beside}}
     row = fields | {name: json.dumps(jsonable(fields[name])) for name in JSON}
     row |= {"seed": str(fields["seed"]), "shape": np.shape(fields["estimate"]), "format_version": FORMAT_VERSION}
     if not isinstance(fields["estimate"], float):
@@ -61,6 +64,9 @@ def from_row(table: pa.Table) -> dict[str, Any]:
     for name, columns in TABLES.items():
         row[name] = pa.table(table[name].combine_chunks().flatten().flatten(), schema=pa.schema(columns))
     row |= {name: json.loads(row[name]) for name in JSON}
+    logs, derived = map(row["details"].pop("sampled", {}).get, SAMPLED)
+    row["log_likelihoods"] = None if logs is None else np.array(logs, float)
+    row["derived"] = derived and {name: np.array(values, float) for name, values in derived.items()}
     row |= {"seed": int(row["seed"]), "warnings": tuple(row["warnings"])}
     if row["estimate_real"] is None:
         low, high = row["interval"]

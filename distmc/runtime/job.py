@@ -80,7 +80,8 @@ class Job:
                 'Choose another method, or stop="student"'
             )
         # A proof needs no hints. In several dimensions auto does better to start from them than to cut the axes.
-        if problem.hints is not None and not allowed and (method.name != "auto" or domain.dim <= 2):
+        starts_there = problem.is_likelihood or (method.name == "auto" and domain.dim > 2)
+        if problem.hints is not None and not allowed and not starts_there:
             problem = replace(problem, domain=CutBox(domain, problem.hints))
         method.check(problem, options.max_evals)
         facts = {} if options.checkpoint is None else _identity(problem, method)
@@ -108,7 +109,8 @@ class Job:
             stream = stream.child("continued", state.continuation.number)
         problem = replace(self.problem, signature=state.signature or Signature())
         min_round = min(options.min_round, options.max_evals // 16)  # So that rounds enough are left to learn from.
-        return Plan(state.agenda, problem, stream, self.goal, options.max_evals, min_round, options.eval_cost)
+        cost, n_samples = options.eval_cost, options.effective_sample_size or 0
+        return Plan(state.agenda, problem, stream, self.goal, options.max_evals, min_round, cost, n_samples)
 
     def start(self, plan: Plan) -> Solver:
         return proved.start(self.method, self.rules, plan) if self.rules else self.method.start(plan)

@@ -42,6 +42,8 @@ def conclude(run: Run, status: str, with_samples: bool = True) -> Result:
                 "samples": posterior.u,
                 "log_weights": np.log(posterior.w),
                 "effective_sample_size": posterior.size,
+                "log_likelihoods": posterior.log_l,
+                "derived": posterior.derived and posterior.derived.by_name(),
             }
     return Result(
         **figures,
@@ -69,8 +71,12 @@ def _warnings(run: Run, status: str) -> list[str]:
         found.append(_no_signal(run))
     elif status in ("max_evals", "max_time") and estimate is None:
         found.append(f"{status} was reached before there was any estimate: raise it")
-    elif status in ("max_evals", "max_time") and estimate is not None and not plan.goal.spends_budget:
-        found.append(f"the tolerance was not met within {status}: {_remedy(run, estimate, status)}")
+    elif status in ("max_evals", "max_time") and estimate is not None:
+        lacks_samples = run.state.solver is not None and run.state.solver.lacks_samples(plan)
+        if not plan.goal.spends_budget and not (lacks_samples and plan.goal.shortfall(estimate) <= 1):
+            found.append(f"the tolerance was not met within {status}: {_remedy(run, estimate, status)}")
+        if lacks_samples:
+            found.append(f"effective_sample_size={plan.n_samples:,} was not reached within {status}: raise that")
     if estimate is not None and not estimate.verdict:
         found += dict.fromkeys([*plan.goal.doubts(estimate), *estimate.cautions])
     if run.state.n_nonfinite:

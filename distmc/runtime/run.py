@@ -98,6 +98,8 @@ class Run:
             return
         if judge and state.estimate is not None:
             self.status = plan.goal.status(state.estimate, state.history[-1][0])
+        if self.status == "converged" and state.solver.lacks_samples(plan):
+            self.status = None
         if self.status == "converged" and (look := self._last_look()) is not None:
             state.window.appendleft(Entry(look))
             self.status = None

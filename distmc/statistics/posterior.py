@@ -1,37 +1,58 @@
 """Weighted points that stand for the integrand as a distribution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distmc.statistics.derived import Derived
 from distmc.statistics.weights import effective_size, normalised, resample
 from distmc.stored import Array, Stored
+
+MOST_POINTS, MOST_NUMBERS, FEWEST_KEPT = 2**15, 2**21, 256
+POINTS_A_WANTED = 4  # Thinning to so many times a wanted effective size takes at most a fifth of it.
+
+
+def most_kept(dim: int) -> int:
+    return max(min(MOST_POINTS, MOST_NUMBERS // dim), FEWEST_KEPT)
 
 
 @dataclass(frozen=True)
 class Posterior(Stored):
     u: Array
     w: Array  # They sum to 1.
+    log_l: Array | None = None
+    derived: Derived | None = None
 
     @staticmethod
-    def of(u: Array, log_w: Array, rng: np.random.Generator) -> "Posterior | None":
-        """Merges repeats, as a chain leaves them, and thins points of little weight without bias."""
-        if log_w.max() == -np.inf:
+    def of(
+        u: Array, log_w: Array, rng: np.random.Generator, log_l: Array | None = None, derived: Derived | None = None
+    ) -> "Posterior | None":
+        return None if log_w.max() == -np.inf else Posterior(u, normalised(log_w), log_l, derived).thinned(rng)
+
+    @staticmethod
+    def pooled(parts: Sequence["Posterior"], shares: Sequence[float] | None = None) -> "Posterior | None":
+        """By default each part counts as its effective size."""
+        if not parts:
             return None
-        w, most = normalised(log_w), max(min(2**15, 2**21 // u.shape[1]), 256)
+        w = np.concatenate([p.w * share for p, share in zip(parts, shares or [p.size for p in parts], strict=True)])
+        logs = [part.log_l for part in parts if part.log_l is not None]
+        log_l = np.concatenate(logs) if len(logs) == len(parts) else None
+        derived = Derived.concatenate([part.derived for part in parts])
+        return Posterior(np.concatenate([part.u for part in parts]), w / w.sum(), log_l, derived)
+
+    def thinned(self, rng: np.random.Generator, wanted: int = 0) -> "Posterior":
+        """Merges repeats, as a chain leaves them, and thins points of little weight without bias."""
+        w, most = self.w, max(most_kept(self.u.shape[1]), POINTS_A_WANTED * wanted)
         if len(w) > most:
             w = np.bincount(resample(w, most, rng), minlength=len(w)) / most
         rows = np.flatnonzero(w > 1e-12)
-        _, first, which = np.unique(u[rows].sum(axis=1), return_index=True, return_inverse=True)
-        return Posterior(np.ascontiguousarray(u[rows[first]]), np.bincount(which, w[rows]) / w[rows].sum())
+        _, first, which = np.unique(self.u[rows].sum(axis=1), return_index=True, return_inverse=True)
+        return replace(self[rows[first]], w=np.bincount(which, w[rows]) / w[rows].sum())
 
-    @staticmethod
-    def pooled(parts: Sequence["Posterior"]) -> "Posterior | None":
-        if not parts:
-            return None
-        w = np.concatenate([part.w * part.size for part in parts])
-        return Posterior(np.concatenate([part.u for part in parts]), w / w.sum())
+    def __getitem__(self, rows: Array) -> "Posterior":
+        log_l, derived = None if self.log_l is None else self.log_l[rows], self.derived and self.derived[rows]
+        return Posterior(np.ascontiguousarray(self.u[rows]), self.w[rows], log_l, derived)
 
     @property
     def size(self) -> float:

@@ -6,6 +6,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from distmc.statistics.derived import Derived
 from distmc.statistics.scaled import Scaled
 from distmc.stored import Array, Stored
 
@@ -31,6 +32,7 @@ class Values(Stored):
         Array | float
     ) = -np.inf  # ln of the integral that some point shows to lie within rounding of a face.
     known_values: KnownValues | None = None  # For a checkpoint.
+    derived: Derived | None = None
 
     @staticmethod
     def concatenate(parts: Sequence["Values"]) -> "Values":
@@ -41,6 +43,7 @@ class Values(Stored):
             np.concatenate(jacobians) if jacobians else None,
             sum(part.n_nonfinite for part in parts),
             reduce(np.maximum, (part.log_boundary_mass for part in parts)),
+            derived=Derived.concatenate([part.derived for part in parts]),
         )
 
     def __getitem__(self, rows: Array) -> "Values":

@@ -76,7 +76,9 @@ def test_no_likelihood_anywhere(evidence):
 
 @pytest.mark.parametrize("budget", [600, 3000])
 def test_a_short_budget_is_kept_and_owned_up_to(evidence, budget):
-    result = evidence(lambda x: -1e4 * ((x - 0.5) ** 2).sum(axis=1), lambda u: u, 12, max_evals=budget)
+    result = evidence(
+        lambda x: -1e4 * ((x[:, 1:] - x[:, :-1] ** 2) ** 2).sum(axis=1), lambda u: u, 12, max_evals=budget
+    )
     assert result.n_evals <= budget and result.status == "max_evals" and result.warnings
 
 

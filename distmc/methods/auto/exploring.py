@@ -134,4 +134,4 @@ class Exploring(Stage):
             self.uniform.update_controls(plan, settings.thinking(plan) * self.uniform.size)
         estimate = known.record(plan, self.uniform)
         mild = known.store.effective_size > settings.NARROW * len(known.store) and self.head_start is None
-        return self.provisional(estimate, "exploring", may_converge=mild and not self.purpose.posterior)
+        return self.provisional(estimate, "exploring", may_converge=mild)

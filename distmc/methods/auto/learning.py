@@ -56,7 +56,7 @@ class Learning(Stage):
             pays = need > FEWEST_ROUNDS_LEFT * max(self.size, SMALLEST_WORTHWHILE) or need >= plan.remaining
             if not self.training.settled:
                 self.search(plan, known)
-            elif pays or self.wants_points(known):
+            elif pays or self.purpose.proof:
                 if pays and not self.purpose.proof:
                     self.build(plan, known, outlook)
                 self.train(replace(plan, defers=True), known, outlook)
@@ -67,9 +67,6 @@ class Learning(Stage):
 
     def estimators(self) -> list[Estimator]:
         return self.running
-
-    def wants_points(self, known: Knowledge) -> bool:
-        return self.purpose.proof or (self.purpose.posterior and known.store.effective_size < settings.POSTERIOR_SIZE)
 
     def run(self, plan: Plan, known: Knowledge, name: str, design: Design, size: int) -> None:
         estimator = known.start(plan, name, design)
@@ -96,7 +93,7 @@ class Learning(Stage):
         after = errors[best] * pacing.cost(plan, outlook, name, size, free) / gain
         pays = after < min(errors[NO_MAP] / (1 if known.peaked else settings.CLEAR_GAIN), *errors.values())
         fills = building and plan.goal.spends_budget and PORTION <= size <= free  # For idle workers.
-        if ((pays or fills) and self.could_teach(known, outlook, name, size)) or self.wants_points(known):
+        if ((pays or fills) and self.could_teach(known, outlook, name, size)) or self.purpose.proof:
             defensive = blending.DEFENSIVE if known.is_surveyed else blending.SEARCHING
             self.size, self.tried[name] = size, training.deviations[name]
             self.run(plan, known, name, training.design(plan, known, name, defensive), size)
@@ -153,7 +150,7 @@ class Learning(Stage):
         if estimator.name in self.building.active:
             error = forecast(plan, known, estimator.name, None).error(plan.max_evals)
             self.building.end(known.candidates[estimator.name], error)
-        sure = self.training.settled and not self.wants_points(known) and estimate is known.reference
+        sure = self.training.settled and not self.purpose.proof and estimate is known.reference
         return self.provisional(known.reference, "learning", may_converge=sure)
 
     def tell_builder(self, plan: Plan, known: Knowledge, batch: Batch, values: Scaled | None) -> None:

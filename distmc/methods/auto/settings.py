@@ -16,7 +16,6 @@ CLEAR_GAIN = 1.2  # Forecasts are noisy. A design must promise this much to disp
 NARROW, PEAKED = 0.05, 0.3  # Effective shares of uniform points: below the first, look for other peaks.
 SMALLEST_ROUND = 32  # Eight points a replicate: the fewest that have eighths.
 MOST_RESTARTS = 4  # A pole would prompt them for ever.
-POSTERIOR_SIZE = 2000  # The effective sample size to train on for, if posterior samples are wanted.
 STORE_NUMBERS, FEWEST_STORED = 2**22, 256  # The store's points times their width; and its points, however wide.
 MOST_COVARIANCE_DIM = 64  # Beyond it a full covariance takes more points to learn than it saves.
 

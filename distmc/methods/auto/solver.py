@@ -139,12 +139,8 @@ class AutoSolver(Solver):
         return Regions(lower, width, value, error, (share * estimator.size).astype(np.int64))
 
     def posterior(self) -> Posterior | None:
-        store = self.known.store
-        own = (
-            None
-            if store.points is None
-            else Posterior.of(store.points.u, store.log_w, Stream(0).generator("posterior"))
-        )
+        store, rng = self.known.store, Stream(0).generator("posterior")
+        own = None if store.points is None else Posterior.of(store.points.u, store.log_w, rng, store.points.log_size)
         return max(filter(None, [own, *self.posteriors]), key=lambda posterior: posterior.size, default=None)
 
     def proposals(self, plan: Plan) -> list[Proposal]:

@@ -14,7 +14,6 @@ from distmc.stored import Stored
 @dataclass(frozen=True)
 class Purpose(Stored):
     proof: bool = False  # Only a sampler is wanted. A surrogate's error has no known bound.
-    posterior: bool = False  # Weighted points are wanted too.
 
 
 class Stage(Stored):

@@ -9,7 +9,7 @@ from scipy import special
 
 from distmc.batches.plan import Plan
 from distmc.methods.chains.kernels import ProposalFitter, Tuning, Walk
-from distmc.methods.chains.population import Population, TrialPoints
+from distmc.methods.chains.population import Population, Summary, TrialPoints
 from distmc.samplers.mixture import Gaussians
 from distmc.samplers.mixture_fit import points_needed
 from distmc.sequences.streams import Stream
@@ -47,7 +47,7 @@ class Pass(Stored):
     fitters: list[ProposalFitter] = field(default_factory=list)
     tunings: list[Tuning] = field(default_factory=lambda: [Tuning(), Tuning()])
     walks: list[Walk] = field(default_factory=list)
-    arrived: list[tuple[Array, Array]] = field(default_factory=list)
+    arrived: list[Summary] = field(default_factory=list)
     movements: list[float] = field(default_factory=list)
     n_choices: int = 0
     cost: int = 0
@@ -99,14 +99,14 @@ class Pass(Stored):
     @property
     def n_unjudged(self) -> int:
         """Evaluated trial points that wait for the rest of their step."""
-        return sum(len(logs) for logs, _ in self.arrived)
+        return sum(len(logs) for logs, _, _ in self.arrived)
 
-    def tell(self, plan: Plan, batch: TrialPoints, summary: tuple[Array, Array]) -> None:
+    def tell(self, plan: Plan, batch: TrialPoints, summary: Summary) -> None:
         if self.log_scale is None:
             means = log_sum(summary[0]) - math.log(batch.size)
             self.log_scale = np.where((means > -np.inf) & (plan.outputs > 1), means, 0.0)
         if batch.tag < 0:
-            self.draws.append(Population.of(batch.z, *summary, self.log_scale, self.log_floor))
+            self.draws.append(Population.of(batch.z, [summary], self.log_scale, self.log_floor))
             self.n_drawn += batch.size
             if not plan.pending:
                 self.look_at_draws(plan)
@@ -116,9 +116,8 @@ class Pass(Stored):
         self.arrived.append(summary)
         if self.n_unjudged < len(walk.trial):
             return
-        logs, signs = map(np.concatenate, zip(*self.arrived, strict=True))
+        walk.settle(Population.of(walk.trial, self.arrived, self.log_scale, self.log_floor), self.rng())
         self.arrived = []
-        walk.settle(Population.of(walk.trial, logs, signs, self.log_scale, self.log_floor), self.rng())
         if self.moved(walk) < self.movement and walk.n_steps < self.most_steps and len(walk.chains) <= plan.remaining:
             self.request(plan, walk.propose(self.rng()), batch.tag)
         elif not plan.pending:
@@ -184,7 +183,10 @@ class Pass(Stored):
         self.estimate = Estimate(
             unit * scale.data[0], error * scale.data[0], scale.exponent, self.size, doubts=doubts, cautions=cautions
         )
-        self.posterior = Posterior.of(special.ndtr(points.z), log_w, self.rng())
+        log_l = points.log_size
+        if self.log_floor > -math.inf:
+            log_l = log_l + np.log(np.maximum(np.abs(points.unit[:, 0]), 1e-300))
+        self.posterior = Posterior.of(special.ndtr(points.z), log_w, self.rng(), log_l, points.derived)
         self.walks, self.fitters = [], []
 
     def cautions(self) -> tuple[str, ...]:

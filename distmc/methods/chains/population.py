@@ -9,9 +9,12 @@ from scipy import special
 
 from distmc.batches.batch import PointBatch
 from distmc.samplers.base import Points
+from distmc.statistics.derived import Derived
 from distmc.statistics.values import Values
 from distmc.statistics.weights import log_sum
 from distmc.stored import Array, Stored
+
+Summary = tuple[Array, Array, Derived | None]  # ln of the magnitudes, and the signs.
 
 
 @dataclass(frozen=True)
@@ -21,28 +24,34 @@ class Population(Stored):
     z: Array
     log_size: Array
     unit: Array
+    derived: Derived | None = None
 
     @staticmethod
-    def of(z: Array, logs: Array, signs: Array, log_scale: Array, log_floor: float) -> "Population":
+    def of(z: Array, summaries: Sequence[Summary], log_scale: Array, log_floor: float) -> "Population":
         """The size is the sum of the outputs' magnitudes, each at its own scale, plus the floor."""
-        logs = logs - log_scale
+        logs, signs = (np.concatenate([summary[k] for summary in summaries]) for k in (0, 1))
+        logs, derived = logs - log_scale, Derived.concatenate([summary[2] for summary in summaries])
         log_size = np.logaddexp(log_sum(logs.T), log_floor)
-        return Population(z, log_size, signs * np.exp(logs - np.where(log_size > -np.inf, log_size, 0)[:, None]))
+        unit = signs * np.exp(logs - np.where(log_size > -np.inf, log_size, 0)[:, None])
+        return Population(z, log_size, unit, derived)
 
     @staticmethod
     def concatenate(parts: Sequence["Population"]) -> "Population":
-        return Population(*(np.concatenate([vars(part)[name] for part in parts]) for name in ("z", "log_size", "unit")))
+        z, log_size, unit = (np.concatenate([vars(part)[name] for part in parts]) for name in ("z", "log_size", "unit"))
+        return Population(z, log_size, unit, Derived.concatenate([part.derived for part in parts]))
 
     def __len__(self) -> int:
         return len(self.z)
 
     def __getitem__(self, rows: Array | slice) -> "Population":
-        return Population(self.z[rows], self.log_size[rows], self.unit[rows])
+        return Population(self.z[rows], self.log_size[rows], self.unit[rows], self.derived and self.derived[rows])
 
     def where(self, moved: Array, other: "Population") -> "Population":
         column = moved[:, None]
         z, unit = np.where(column, other.z, self.z), np.where(column, other.unit, self.unit)
-        return Population(z, np.where(moved, other.log_size, self.log_size), unit)
+        derived = Derived.concatenate([self.derived, other.derived])
+        derived = derived and derived[np.arange(len(moved)) + len(moved) * moved]
+        return Population(z, np.where(moved, other.log_size, self.log_size), unit, derived)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,5 +70,5 @@ class TrialPoints(PointBatch):
     def points(self) -> Points:
         return Points(np.asfortranarray(special.ndtr(self.z)))
 
-    def reduce(self, points: Points, values: Values) -> tuple[Array, Array]:
-        return values.log_sizes, values.signs()
+    def reduce(self, points: Points, values: Values) -> Summary:
+        return values.log_sizes, values.signs(), values.derived

@@ -15,7 +15,7 @@ from distmc.batches.solver import Solver
 from distmc.methods.base import Method
 from distmc.methods.chains.kernels import Walk
 from distmc.methods.chains.passes import FEWEST, Pass, first_size
-from distmc.methods.chains.population import Population, TrialPoints
+from distmc.methods.chains.population import Population, Summary, TrialPoints
 from distmc.methods.chains.series import PassSeries
 from distmc.methods.chains.tempering import TemperingPass
 from distmc.problem.integrand import Problem
@@ -99,7 +99,7 @@ class TpaPass(Pass):
     def n_unjudged(self) -> int:
         return self.stage.n_unjudged if self.stage else 0
 
-    def tell(self, plan: Plan, batch: TrialPoints, summary: tuple[Array, Array]) -> None:
+    def tell(self, plan: Plan, batch: TrialPoints, summary: Summary) -> None:
         stage = self.stage
         assert stage is not None
         stage.tell(plan, batch, summary)

@@ -92,6 +92,13 @@ class Candidate(Stored):
         return 0.0
 
 
+@dataclass(kw_only=True)
+class Given(Candidate):
+    """A sampler that was learned elsewhere."""
+
+    search_share: ClassVar[float] = 2
+
+
 @dataclass(frozen=True)
 class Aim(Stored):
     """What a builder is given for one cycle of work."""

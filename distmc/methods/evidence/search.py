@@ -1,0 +1,241 @@
+"""The search for the posterior's peaks: waves of climbs, until more of them are unlikely to find more mass.
+
+Peaks that only one climb has reached suggest others that none has (Good, 1953). So the search goes on while those hold
+mass, and for a few waves even if they do not.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distmc.batches.plan import Plan, ceil_pow2
+from distmc.methods.evidence import settings, starts
+from distmc.methods.evidence.climb import Climb
+from distmc.methods.evidence.requests import Evaluated, Request
+from distmc.samplers.base import normal
+from distmc.samplers.flows.mixture_fit import MOST_FLOWS
+from distmc.sequences import quasirandom
+from distmc.statistics.weights import log_sum
+from distmc.stored import Array, Ints, Stored
+
+UNFINISHED = "the search for the posterior's peaks was still finding new ones, so some may be missing. Raise max_evals"
+UNCONFIRMED = "the budget was too small to tell whether the posterior has further peaks. Raise max_evals"
+CROWDED = "the posterior has more separate peaks than could be followed, so ln Z may be too low"
+
+OVERRUN = 2.0  # Of a wave's usual cost. Then only its highest climb goes on, for as long again.
+SAME_PEAK, SAME_HEIGHT, NEIGHBOURS = 0.5, 1.0, 4  # A squared distance for each axis; a gap to the quadratic model.
+NEGLIGIBLE = 14  # In ln of the mass. Such a peak's shape is not measured.
+NEWS, MINOR = 0.05, 0.1  # Shares of the mass: what a wave must add; what a peak may hold to count as one of many.
+UNFOUND_SHARE = 0.4  # Of rtol. With more as a standard error, the tolerance could hardly be met.
+FEWEST_SUMMITS = 0.25  # Of the climbs' ends. If the rest are on ridges, so are these.
+QUIET_WAVES = 3  # Without news, for as long as climbs end alone.
+LINES_SHARE, GROWTH, MOST_GROWTH = 0.75, 1.2, 4.0
+MOST_PEAKS, LEGION, FROM_A_CROWD = 4 * MOST_FLOWS, 0.2, 8  # The second is a share of the mass on lone peaks.
+MOST_FRUITLESS = 6  # Climbs from points that others have met, besides one for each peak.
+
+
+@dataclass
+class Search(Stored):
+    climbs: list[Climb] = field(default_factory=list)  # Under way.
+    peaks: list[Climb] = field(default_factory=list)
+    n_waves: int = 0
+    n_quiet: int = 0  # Before this wave.
+    log_found: float = -math.inf  # ln of the peaks' mass before this wave.
+    log_surveyed: float = -math.inf  # ln of the first look's mean likelihood.
+    spent: int = 0
+    deadline: int = 0  # What it may have spent when this wave's climbs are cut short.
+    n_followed: int = 0
+    origins: Array | None = None  # Of the points on lines that are under way.
+    axes: Ints | None = None
+    n_asked: int = 0  # The climbs whose points are under way.
+
+    @property
+    def summits(self) -> list[Climb]:
+        """The peaks where the slope vanished."""
+        summits = [peak for peak in self.peaks if peak.arrived]
+        are_sure = len(summits) >= FEWEST_SUMMITS * len(self.peaks)
+        return [peak for peak in summits if are_sure or peak.n_found > 1]
+
+    @property
+    def n_ended(self) -> int:
+        return sum(peak.n_found for peak in self.peaks)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether two climbs agree, or enough have disagreed."""
+        return self.n_ended > len(self.peaks) or self.n_ended >= settings.FEWEST_CLIMBS
+
+    @property
+    def log_mass(self) -> float:
+        return float(log_sum(np.array([-math.inf, *(peak.log_mass for peak in self.summits)])))
+
+    @property
+    def log_guess(self) -> float:
+        return max(self.log_mass, self.log_surveyed)
+
+    @property
+    def lone(self) -> Array:
+        """The share of the mass on each peak that only one climb has found."""
+        total = log_sum(np.array([-math.inf, *(peak.log_mass for peak in self.peaks)]))
+        return np.exp(np.array([peak.log_mass for peak in self.summits if peak.n_found == 1]) - total)
+
+    @property
+    def is_crowded(self) -> bool:
+        return len(self.peaks) > MOST_PEAKS or (len(self.peaks) > MOST_FLOWS and self.lone.sum() > LEGION)
+
+    @property
+    def highest(self) -> list[Climb]:
+        """The peaks that deserve a flow each, from the heaviest down."""
+        return sorted(self.peaks, key=lambda peak: -peak.log_mass)[
+            : FROM_A_CROWD if self.is_crowded else MOST_FLOWS - 1
+        ]
+
+    @property
+    def unfound(self) -> float:
+        """The share of the mass on small peaks that no climb has found. If they are legion, draws must find them."""
+        lone = self.lone
+        return 0.0 if self.is_crowded else float(lone[lone < MINOR].sum())
+
+    @property
+    def quiet_waves(self) -> int:
+        return 0 if self.log_mass > self.log_found + NEWS else self.n_quiet + 1
+
+    def is_saturated(self, plan: Plan) -> bool:
+        lone, tolerated = self.lone, settings.tolerated(plan)
+        ended = self.quiet_waves >= QUIET_WAVES or (
+            len(lone) < 2 and lone.sum() < tolerated and self.n_ended >= settings.FEWEST_CLIMBS
+        )
+        return self.is_crowded or (ended and not self.blocks_tolerance(plan))
+
+    def blocks_tolerance(self, plan: Plan) -> bool:
+        return self.unfound > UNFOUND_SHARE * (plan.goal.rtol or settings.USUAL_RTOL)
+
+    def doubts(self, plan: Plan) -> tuple[str, ...]:
+        if self.peaks and not self.is_confirmed:
+            return (UNCONFIRMED,)
+        in_progress = not self.quiet_waves and self.lone.sum() > settings.tolerated(plan) and len(self.summits) > 1
+        return (UNFINISHED,) if (in_progress and not self.is_crowded) or self.blocks_tolerance(plan) else ()
+
+    def cautions(self) -> tuple[str, ...]:
+        return (CROWDED,) if self.is_crowded and self.lone.sum() > NEWS else ()
+
+    def allowance(self, plan: Plan) -> int:
+        share = settings.SEARCH_SHARE if self.is_confirmed else settings.FIRST_PEAK_SHARE
+        return min(int(share * plan.max_evals) - self.spent, plan.remaining)
+
+    def affordable(self, plan: Plan, size: int = 0) -> int:
+        """The climbs that it can pay for, after a look of this size. One that ends on a known peak needs no Hessian."""
+        hessians, cost = len(self.summits) * plan.dim**2, settings.climb_cost(plan.dim)
+        if self.n_ended:
+            cost = min(cost, max((self.spent - hessians) // self.n_ended, 4 * plan.dim))
+        first = self.allowance(plan) if self.peaks else settings.SEARCH_SHARE * plan.max_evals
+        return int(max(first - size, 0) // cost)
+
+    def growth(self) -> float:
+        return math.exp(min(max(self.n_waves - 1, 0) * math.log(GROWTH), math.log(MOST_GROWTH)))
+
+    def ask(self, plan: Plan) -> Request | None:
+        if self.climbs and (request := self.climb(plan)) is not None:
+            return request
+        size = int(settings.survey_size(plan) * self.growth())
+        if not self.n_waves:
+            size = min(size, plan.remaining - len(_hints(plan).T))
+            return Request("steps", np.hstack([_hints(plan), self.from_prior(plan, size)])) if size > 0 else None
+        if not self.peaks or self.is_saturated(plan) or not self.affordable(plan, size):
+            return None
+        if not self.summits:
+            self.origins, self.axes = np.zeros((plan.dim, 0)), np.zeros(0, np.int64)
+            return Request("steps", self.from_prior(plan, size))
+        rng, n_lines = plan.stream.generator("lines", self.n_waves), int(LINES_SHARE * size)
+        lines, self.origins, self.axes = starts.lines(self.summits, n_lines, rng)
+        return Request("steps", np.hstack([lines, self.from_prior(plan, size - n_lines)]))
+
+    def from_prior(self, plan: Plan, n: int) -> Array:
+        stream = plan.stream.child("survey", self.n_waves)
+        return normal(quasirandom.draw("sobol", stream, range(1), plan.dim, 0, ceil_pow2(n))[:n].T)
+
+    def climb(self, plan: Plan) -> Request | None:
+        """The next points of as many climbs as the allowance pays for, the highest first."""
+        self.climbs.sort(key=lambda climb: -climb.height)
+        left, parts = self.allowance(plan), []
+        for rank, climb in enumerate(list(self.climbs)):
+            overdue = self.spent > self.deadline + (not rank) * OVERRUN * settings.climb_cost(plan.dim)
+            if climb.is_rising and (overdue or left < 6 * plan.dim):
+                climb.halt()
+            if climb.n_points <= left:
+                parts.append(climb.points())
+                left -= climb.n_points
+            else:
+                self.end(climb)
+        self.n_asked = len(parts)
+        return Request("stencil", np.hstack(parts)) if parts else None
+
+    def tell(self, plan: Plan, points: Evaluated) -> None:
+        self.spent += len(points.log_l)
+        if not self.n_asked:
+            self.begin_wave(plan, points)
+            return
+        asked, self.n_asked = self.climbs[: self.n_asked], 0
+        for climb, heights in zip(
+            asked, np.split(points.heights, np.cumsum([c.n_points for c in asked])), strict=False
+        ):
+            climb.tell(heights)
+        self.sort_out(asked)
+
+    def begin_wave(self, plan: Plan, points: Evaluated) -> None:
+        rng, count = plan.stream.generator("starts", self.n_waves), int(settings.n_climbs(plan) * self.growth())
+        count = min(count, max(self.affordable(plan), 1))
+        self.n_quiet, self.log_found = self.quiet_waves * bool(self.n_waves), self.log_mass
+        n_first = len(_hints(plan).T) if self.axes is None else len(self.axes)
+        first, rest = (Evaluated(points.z[:, rows], points.log_l[rows]) for rows in (np.s_[:n_first], np.s_[n_first:]))
+        if self.origins is not None and self.axes is not None:
+            new = starts.from_lines(first, self.summits, self.origins, self.axes, count // 2)
+            count -= len(new)
+        else:
+            new, self.log_surveyed = starts.from_hints(first), float(log_sum(rest.log_l)) - math.log(len(rest.log_l))
+        self.n_waves, self.origins, self.axes = self.n_waves + 1, None, None
+        self.send(plan, new + starts.from_prior(rest, count, rng))
+
+    def send(self, plan: Plan, climbs: list[Climb]) -> None:
+        begins = max(self.deadline, self.spent) if self.climbs else self.spent
+        self.deadline = begins + int(OVERRUN * len(climbs) * settings.climb_cost(plan.dim))
+        self.climbs += climbs
+
+    def follow(self, plan: Plan, points: Evaluated, count: int) -> None:
+        """Climb from the highest of some points that others have met, unless the peaks account for them."""
+        rows = starts.unexplained(points, self.peaks)[: count * (self.n_followed < MOST_FRUITLESS + len(self.summits))]
+        self.n_followed += len(rows)
+        self.send(plan, [Climb.start(points.z[:, k], points.heights[k]) for k in rows])
+
+    def sort_out(self, moved: list[Climb]) -> None:
+        """End the climbs that are done, and those that have come to where another has stopped."""
+        for climb in moved:
+            resting = [c for c in [*self.peaks, *self.climbs] if c is not climb and (c.arrived or c.phase == "done")]
+            if (twin := _twin(climb, resting)) is not None:
+                self.climbs = [other for other in self.climbs if other is not climb]
+                returned = climb.origin is not None and twin.squared_distances(climb.origin[:, None])[0] < 1
+                twin.n_found += climb.n_found - returned
+            elif climb.phase == "done" or (climb.phase == "cross" and climb.log_mass < self.log_mass - NEGLIGIBLE):
+                self.end(climb)
+
+    def end(self, climb: Climb) -> None:
+        self.climbs, climb.phase = [other for other in self.climbs if other is not climb], "done"
+        self.peaks.append(climb)
+
+
+def _hints(plan: Plan) -> Array:
+    return np.zeros((plan.dim, 0)) if plan.problem.hints is None else normal(plan.problem.hints.T).clip(-8, 8)
+
+
+def _twin(climb: Climb, resting: list[Climb]) -> Climb | None:
+    if not resting:
+        return None
+    dim, gaps = len(climb.z), np.array([other.z for other in resting]) - climb.z
+    for k in np.argsort((gaps * gaps).sum(axis=1), kind="stable")[:NEIGHBOURS]:
+        other = resting[k]
+        square = float(other.squared_distances(climb.z[:, None])[0])
+        level = abs(other.height - square / 2 - climb.height) < SAME_HEIGHT and climb.height < other.height + 0.1
+        if square < 1 + SAME_PEAK * dim and level and (other.arrived or not (climb.arrived or climb.is_rising)):
+            return other
+    return None

@@ -1,0 +1,55 @@
+"""A log-likelihood, which may take its parameters by name and return derived values beside its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distmc.errors import InputError
+from distmc.problem.integrand import Problem
+from distmc.problem.named_prior import NamedPrior, column_names
+from distmc.statistics.derived import Derived
+from distmc.statistics.values import Values
+from distmc.stored import Array
+
+
+@dataclass(frozen=True)
+class Likelihood(Problem):
+    log: bool = True
+    name: str = "log_likelihood"
+    is_likelihood: bool = True
+    collected: list[Derived | None] | None = None  # From the calls of one `evaluate`.
+
+    def evaluate(self, u: Array) -> Values:
+        collected: list[Derived | None] = []
+        values = Problem.evaluate(replace(self, collected=collected), u)
+        if len({part is None for part in collected}) > 1:
+            raise InputError("log_likelihood returned derived values for some points only: return NaN for the others")
+        return replace(values, derived=Derived.concatenate(collected))
+
+    def invoke(self, x: Array) -> Any:
+        answer = self.f(self.domain.by_name(x) if isinstance(self.domain, NamedPrior) else x, *self.args)
+        derived = None
+        if isinstance(answer, tuple | list) and len(answer) == 2 and isinstance(answer[1], Mapping):
+            answer, derived = answer[0], self.derived(answer[1], x.shape[:-1])
+        if self.collected is not None:
+            self.collected.append(derived)
+        return answer
+
+    def derived(self, given: Mapping[Any, Any], rows: tuple[int, ...]) -> Derived | None:
+        names, columns = [], []
+        for name, value in given.items():
+            try:
+                array = np.array(value, dtype=np.float64) if not np.iscomplexobj(value) else None
+            except (TypeError, ValueError):
+                array = None
+            if not isinstance(name, str) or array is None or array.shape[: len(rows)] != rows:
+                found = repr(value) if array is None else f"shape {array.shape}"
+                raise InputError(
+                    f"each derived value must have a string for a name, and real numbers for each point, but {name!r} "
+                    f"has {found:.80} for {rows[0] if rows else 1} of them"
+                )
+            columns.append(array.reshape(rows[0] if rows else 1, -1))
+            names += column_names(name, columns[-1].shape[1], is_vector=array.ndim > len(rows))
+        return Derived(tuple(names), np.hstack(columns)) if names else None

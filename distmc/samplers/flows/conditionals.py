@@ -1,0 +1,171 @@
+"""One variable's trend and scale, by regressions that take only the terms which stand out from noise."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distmc.samplers.flows.flow import LOG_SCALES, products
+from distmc.stored import Array, Ints
+
+# Squared standard scores: that earn a lone term its place; that do for a favoured variable; and by how many fewer a
+# product is tried.
+EVIDENCE, FAVOURED_EVIDENCE, HINT = 10, 3, 4
+MOST_TERMS = 8  # Of one trend or scale.
+PAIRS, PARENTS = 8, 4  # The products that are tried, and the variables whose powers are.
+PASSES, MILD = (
+    3,
+    0.15,
+)  # Trend and scale in turn, since each weighs the other's points, unless ln of the scale varies so little.
+CONSTANT = np.full((1, 4), -1)
+
+
+class Polynomial(NamedTuple):
+    terms: Ints  # The first is the constant, if there are any.
+    coefficients: Array
+
+    def at(self, x: Array) -> Array:
+        return self.coefficients @ products(x, self.terms)
+
+
+NONE = Polynomial(CONSTANT[:0], np.zeros(0))
+
+
+class Conditional(NamedTuple):
+    """y = linear @ white + trend + exp(log_scale) * (offset + residuals)"""
+
+    linear: Array
+    trend: Polynomial
+    log_scale: Polynomial
+    offset: Polynomial
+    residuals: Array
+
+
+def fit(x: Array, white: Array, y: Array, links: Array, w: Array, favoured: Ints) -> Conditional:
+    """Of y, given the earlier variables x (j, n), which are also `white`ned.
+
+    `links` is how strongly y goes with each. The `favoured` ones set the scales of other variables already.
+    """
+    plain, log_scale = Conditional(np.zeros(len(x)), NONE, NONE, NONE, y), np.zeros(len(y))
+    if not len(x):
+        return plain
+    best = _trend(x, white, y, links, w, plain, log_scale)
+    for step in range(PASSES):
+        scaled = best.residuals - best.offset.at(x)
+        sizes = np.abs(scaled) * np.exp(log_scale)
+        found = _scale(x, sizes, log_scale if step else None, w, best.log_scale.terms[1:], favoured)
+        if found is None:
+            break
+        log_scale = found.at(x).clip(*LOG_SCALES)
+        best = _trend(x, white, y, links, w, best._replace(log_scale=found), log_scale)
+        if log_scale.std() < MILD:
+            break
+    return best._replace(residuals=best.residuals - best.offset.at(x))
+
+
+def _trend(
+    x: Array, white: Array, y: Array, links: Array, w: Array, last: Conditional, log_scale: Array
+) -> Conditional:
+    """By weighted least squares. The residuals are over the scale, with the offset still in them."""
+    scale, is_scaled = np.exp(log_scale), bool(len(last.log_scale.terms))
+    trust, misses = w / scale**2, y - last.linear @ white - last.trend.at(x) - scale * last.offset.at(x)
+    pool = _candidates(x, misses * trust, links, last.trend.terms[1:], 4)
+    if not len(pool) and not is_scaled:
+        return last
+    offsets = own = NONE.terms
+    if is_scaled:
+        # Towards a funnel's neck all that bends must vanish with the scale, so those terms come first.
+        driver = last.log_scale.terms[1 + int(np.abs(last.log_scale.coefficients[1:]).argmax()), 0]
+        own = np.array([[-1] * 4, [driver, -1, -1, -1]])[: 1 + (log_scale.std() > MILD)]
+        others = [[i, k, -1, -1] for i in np.argsort(-np.abs(links), kind="stable")[:PARENTS] for k in (-1, driver)]
+        offsets = np.array(sorted({*map(tuple, others), (driver, driver, -1, -1)} - {*map(tuple, own)}))
+    fixed = np.concatenate([np.ones((1, len(y))), white, scale * products(x, own)])
+    features = np.concatenate([products(x, pool), scale * products(x, offsets)])
+    coefficients, chosen = _regression(fixed, features, y, trust, np.full(len(features), _bar(len(x) ** 2)))
+    if not chosen and not is_scaled:
+        return last
+    constant, linear, of_own, of_chosen = np.split(coefficients, [1, 1 + len(x), len(fixed)])
+    if not chosen:  # Then the linear part is mostly right already, and its change mostly noise (James and Stein).
+        change = trust * (linear @ white)
+        linear = (
+            linear * max(1 - len(x) * ((change * misses) @ (change * misses)) / max(change @ misses, 1e-150) ** 2, 0)
+            if log_scale.std() < MILD
+            else linear
+        )
+    terms, bends = np.concatenate([pool, offsets])[chosen], np.array(chosen, int) < len(pool)
+    trend = Polynomial(np.concatenate([CONSTANT, terms[bends]]), np.append(constant, of_chosen[bends]))
+    offset = Polynomial(np.concatenate([own, terms[~bends]]), np.append(of_own, of_chosen[~bends]))
+    return Conditional(linear, trend, last.log_scale, offset, (y - linear @ white - trend.at(x)) / scale)
+
+
+def _scale(
+    x: Array, sizes: Array, log_scale: Array | None, w: Array, earlier: Ints, favoured: Ints
+) -> Polynomial | None:
+    """By Fisher scoring on the residuals' sizes, which heavy tails disturb less than their squares."""
+    target = np.log(sizes + 0.1 * (sizes @ w) + 1e-100) + 0.4 if log_scale is None else _scored(sizes, log_scale)
+    scores = w * (target - target @ w)
+    evidence = (x @ scores) ** 2 / (x * x @ scores**2 + 1e-300)
+    singles = np.full((len(x), 4), -1)
+    singles[:, 0] = np.arange(len(x))
+    bars = np.where(np.isin(singles[:, 0], favoured), FAVOURED_EVIDENCE, _bar(len(x)))
+    pool = _candidates(x, scores, evidence, np.concatenate([earlier, singles[evidence > bars]]), 2)
+    if not len(pool):
+        return None
+    features, ones = products(x, pool), np.ones((1, len(w)))
+    coefficients, chosen = _regression(
+        ones, features, target, w, np.where(pool[:, 1] < 0, bars[pool[:, 0]], _bar(len(x) ** 2))
+    )
+    design = np.concatenate([ones, features[chosen]])
+    projection = np.linalg.solve((design * w) @ design.T + 1e-12 * np.eye(len(design)), design * w)
+    for _ in range(3):
+        coefficients = projection @ _scored(sizes, np.clip(coefficients @ design, *LOG_SCALES))
+    return Polynomial(np.concatenate([CONSTANT, pool[chosen]]), coefficients) if chosen else None
+
+
+def _bar(n_rivals: int) -> float:
+    return EVIDENCE + 2 * math.log(n_rivals)
+
+
+def _scored(sizes: Array, log_scale: Array) -> Array:
+    return log_scale + np.minimum(sizes * np.exp(-log_scale) * (np.pi / 2) ** 0.5 - 1, 5)
+
+
+def _candidates(x: Array, scores: Array, links: Array, earlier: Ints, degree: int) -> Ints:
+    """The products of two variables that go most with the weighted misses, and powers of the likeliest parents.
+
+    There are none if no product stands out, and none did earlier.
+    """
+    weighted = (x * (scores / (np.abs(scores).max() + 1e-300))).astype(np.float32)
+    plain = x.astype(np.float32)
+    evidence = np.triu((weighted @ plain.T) ** 2 / (weighted**2 @ (plain**2).T + 1e-30))
+    best = np.argsort(-evidence, axis=None, kind="stable")[:PAIRS]
+    pairs = np.transpose(np.divmod(best[evidence.flat[best] > _bar(len(x) ** 2) - HINT], len(x))).tolist()
+    if not pairs and not len(earlier):
+        return earlier
+    closest = np.argsort(-np.abs(links), kind="stable")[:2].tolist()
+    parents = list(dict.fromkeys([*closest, *(i for pair in pairs for i in pair)]))[:PARENTS]
+    powers = [[i] * p + [-1] * (4 - p) for i in parents for p in range(2, degree + 1)]
+    return np.array(sorted({*map(tuple, [[i, k, -1, -1] for i, k in pairs] + powers + earlier.tolist())}))
+
+
+def _regression(fixed: Array, pool: Array, y: Array, w: Array, bars: Array) -> tuple[Array, list[int]]:
+    """Forward selection from the pool. Returns the coefficients of the fixed rows and the chosen ones, and those.
+
+    A term's evidence is the square of the points' total score over the sum of their squares, which a few points cannot
+    make large. It must exceed the term's bar.
+    """
+    design, p = np.concatenate([fixed, pool, y[None]]) * np.sqrt(w), len(fixed)
+    gram = design @ design.T
+    gram[np.diag_indices_from(gram)] += 1e-11 * gram.diagonal() + 1e-100
+    rest = design[p:] - np.linalg.solve(gram[:p, :p], gram[:p, p:]).T @ design[:p]
+    chosen: list[int] = []
+    while len(chosen) < min(MOST_TERMS, len(pool)):
+        scores = rest[:-1] * rest[-1]
+        totals, norms = scores.sum(axis=1), np.einsum("ij,ij->i", rest[:-1], rest[:-1])
+        sure = (totals**2 > bars * np.einsum("ij,ij->i", scores, scores)) & (norms > 1e-9 * gram.diagonal()[p:-1])
+        if not sure.any():
+            break
+        chosen.append(best := int(np.where(sure, totals**2 / (norms + 1e-300), 0).argmax()))
+        rest -= np.outer(rest @ rest[best] / norms[best], rest[best])
+    rows = [*range(p), *(p + k for k in chosen)]
+    return np.linalg.solve(gram[np.ix_(rows, rows)], gram[rows, -1]), chosen

@@ -1,0 +1,154 @@
+"""Fitting one flow to weighted points."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from distmc.samplers.flows import conditionals, laws
+from distmc.samplers.flows.conditionals import EVIDENCE, Conditional
+from distmc.samplers.flows.flow import Bend, Flow
+from distmc.samplers.mixture import monomials
+from distmc.samplers.mixture_fit import shrunken_moments
+from distmc.statistics.weights import effective_size
+from distmc.stored import Array, Ints
+
+FEWEST_TO_BEND, POINTS_AN_AXIS = 60, 3  # Effective ones.
+FAVOURED_SHARE = 0.25  # Of the variables so far. One that scales so many probably scales the next.
+# Of the draws, those whose drivers are wider by this factor. They find the rest of a ridge or funnel, of which the
+# points show a part.
+DRIVERS_SHARE, DRIVERS_WIDTH, LEAST_INFLUENCE = 0.2, 3.0, 0.02
+BEYOND = 3.0  # Standard deviations past the last point, up to which the polynomials are trusted.
+UNUSUAL_RADIUS = 1.3  # The factor by which the spread of ln of the lengths must differ from a normal law's.
+MOST_SHELL_DIM, SHELL_STRETCH = 16, 3.0  # For fitting an ellipsoid; and the most by which that may change a variance.
+
+
+class Fit(NamedTuple):
+    flow: Flow
+    n_parameters: int
+
+
+def fit(z: Array, w: Array, last: Flow, order: Ints | None = None) -> Fit:
+    """To points (d, n) whose weights sum to 1. What they cannot tell is taken from the `last` fit."""
+    dim, size = len(z), effective_size(w)
+    centre, root = _moments(z, w, last)
+    n_linear = dim * (dim + 3) // 2
+    if size < FEWEST_TO_BEND + POINTS_AN_AXIS * dim:
+        return Fit(Flow.gaussian(centre, root), n_linear)
+    if order is None:
+        order = last.order if last.bend is not None and last.bend.influence.any() else causal_order(z, w)
+    gaussian = Flow.gaussian(centre, root, order)
+    best = _bent(gaussian, z, w, size)
+    if (other := _elliptical(gaussian, z, w, size)) is not None:
+        best = max(best, other, key=lambda each: each.flow.log_density(z) @ w - each.n_parameters / size)
+    return Fit(best.flow, best.n_parameters + n_linear)
+
+
+def _bent(gaussian: Flow, z: Array, w: Array, size: float) -> Fit:
+    x, dim = gaussian.standardised(z), len(z)
+    white, whitening, knots = gaussian.whitening @ x, gaussian.whitening.copy(), np.empty((dim, len(laws.LEVELS)))
+    parts, n_scaled, n_parameters = [], np.zeros(dim), 0
+    for j in range(dim):
+        favoured = np.flatnonzero(n_scaled >= max(FAVOURED_SHARE * j, 1))
+        parts.append(part := conditionals.fit(x[:j], white[:j], white[j], gaussian.whitening[j, :j], w, favoured))
+        whitening[j] -= part.linear @ gaussian.whitening[:j]
+        n_scaled[part.log_scale.terms[1:, 0]] += 1
+        mean, spread = 0.0, 1.0
+        if n_terms := len(part.trend.terms) + len(part.log_scale.terms) + len(part.offset.terms):
+            mean = float(part.residuals @ w)
+            spread = float(np.sqrt((part.residuals - mean) ** 2 @ w * (1 + 2 * (n_terms + j) / size))) + 1e-12
+        knots[j], is_shaped = laws.fit(part.residuals, w, size, mean, spread)
+        n_parameters += n_terms + laws.N_FITTED * is_shaped
+    reach = np.array([x.min(axis=1) - BEYOND, x.max(axis=1) + BEYOND])
+    bend = _bend(parts, reach, knots)
+    for j in np.flatnonzero(bend.influence > LEAST_INFLUENCE).tolist():
+        knots[j] = laws.widened(knots[j], DRIVERS_SHARE * bend.influence[j], DRIVERS_WIDTH)
+    return Fit(replace(gaussian, whitening=whitening, bend=bend), n_parameters)
+
+
+def _bend(parts: list[Conditional], reach: Array, knots: Array) -> Bend:
+    polynomials = [(part.trend, part.log_scale, part.offset) for part in parts]
+    terms = sorted({(-1,) * 4, *(tuple(term) for each in polynomials for p in each for term in p.terms.tolist())})
+    column, tables = {term: k for k, term in enumerate(terms)}, np.zeros((3, len(parts), len(terms)))
+    for j, each in enumerate(polynomials):
+        for table, polynomial in zip(tables, each, strict=True):
+            table[j, [column[tuple(term)] for term in polynomial.terms.tolist()]] = polynomial.coefficients
+    return Bend(np.array(terms), tables[0], tables[1], tables[2], reach, knots)
+
+
+def _elliptical(flow: Flow, z: Array, w: Array, size: float) -> Fit | None:
+    """With a law for the length, if that is unlike a normal one's."""
+    dim, s = len(z), np.linalg.solve(flow.root, z - flow.centre[:, None])
+    log_r, usual = np.log((s * s).sum(axis=0) + 1e-300) / 2, laws.log_normal_radius(dim)
+    ratio = np.ptp(np.quantile(log_r, [0.1, 0.9], weights=w, method="inverted_cdf")) / np.ptp(
+        np.interp([-1.28, 1.28], laws.LEVELS, usual)
+    )
+    if dim < 2 or 1 / UNUSUAL_RADIUS < ratio < UNUSUAL_RADIUS:
+        return None
+    if ratio < 1 and dim <= MOST_SHELL_DIM and size > dim * (dim + 3):
+        flow = _on_shell(flow, s, w)
+    log_r = np.log((flow.latent(z).s ** 2).sum(axis=0) + 1e-300) / 2
+    mean = float(log_r @ w)
+    spread = float(np.sqrt((log_r - mean) ** 2 @ w * (1 + dim * (dim + 3) / size))) + 1e-12
+    return Fit(replace(flow, radius=laws.fit(log_r, w, size, mean, spread)[0]), laws.N_FITTED)
+
+
+def _on_shell(flow: Flow, s: Array, w: Array) -> Flow:
+    """The ellipsoid that whitened points lie nearest to, by least squares. Their moments give it only roughly."""
+    terms, dim = monomials(s)[:-1], len(s)
+    coefficients = np.linalg.lstsq((terms * w) @ terms.T, terms @ w)[0]
+    form = np.zeros((dim + 1, dim + 1))
+    form[np.triu_indices(dim + 1)] = np.append(coefficients, 0) * dim / 2
+    form += form.T
+    values, axes = np.linalg.eigh(form[:dim, :dim])
+    if not 1 / SHELL_STRETCH < values.min() <= values.max() < SHELL_STRETCH:
+        return flow
+    centre = -axes @ (form[dim, :dim] @ axes / values)
+    return Flow.gaussian(flow.centre + flow.root @ centre, flow.root @ axes / np.sqrt(values), flow.order)
+
+
+def _moments(z: Array, w: Array, last: Flow) -> tuple[Array, Array]:
+    dim, size = len(z), effective_size(w)
+    centre = z @ w
+    root = last.root
+    if size > 3 * dim + 10:  # Independent axes may be the better guess.
+        guesses = [root, np.diag(np.sqrt((z - centre[:, None]) ** 2 @ w) + 1e-13)]
+        cov = ((z - centre[:, None]) * w) @ (z - centre[:, None]).T
+        root = min(guesses, key=lambda guess: _misfit(guess, cov))
+    cov = shrunken_moments(np.linalg.solve(root, z - centre[:, None]), w)[1]
+    few = (6 / (size + 6)) ** 2  # Or a flow would close on a single point.
+    cov = (1 - few) * cov * (1 + 2 * dim**0.5 / size) + few * np.eye(dim)
+    variances, axes = np.linalg.eigh(cov)
+    axes, spread, _ = np.linalg.svd(root @ (axes * np.sqrt(np.maximum(variances, 1e-12))))
+    return centre, axes * spread.clip(1e-13, 4)
+
+
+def _misfit(root: Array, cov: Array) -> float:
+    """Minus the log likelihood of a normal law of this shape at its best size, but for constants."""
+    inverse = np.linalg.inv(root)
+    return float(np.linalg.slogdet(root)[1] + len(root) / 2 * np.log(max(((inverse @ cov) * inverse).sum(), 1e-300)))
+
+
+def causal_order(z: Array, w: Array) -> Ints:
+    """Last comes the variable that the others bend or scale most, beyond what it does to them; and so on backwards."""
+    dim, size = len(z), effective_size(w)
+    x = z - (z @ w)[:, None]
+    x /= np.sqrt(x * x @ w)[:, None] + 1e-100
+    both = np.concatenate([x, x * x - 1])
+    gram = (both * w) @ both.T + 1e-10 * np.eye(2 * dim)
+    misses = np.linalg.solve(gram[:dim, :dim], x)  # Of each variable's linear regression on all the others.
+    sizes = np.log(misses**2 / (misses**2 @ w + 1e-100)[:, None] + 0.01)
+    sizes -= (sizes @ w)[:, None]
+    scaling = 2 * ((x * w) @ sizes.T) ** 2 / (sizes**2 @ w + 1e-100)
+    left = list(range(dim))
+    order: list[int] = []
+    while left:
+        inverse, cross = np.linalg.inv(gram[np.ix_(left, left)]), gram[dim:, :dim][np.ix_(left, left)]
+        unexplained = np.maximum(gram.diagonal()[dim:][left] - ((cross @ inverse) * cross).sum(axis=1), 1e-9)
+        gains = (
+            np.log1p((cross @ inverse) ** 2 / inverse.diagonal() / unexplained[:, None]) + scaling[np.ix_(left, left)]
+        )
+        net = (gains - gains.T).sum(axis=0)
+        net[np.abs(net) < 1.4 * EVIDENCE * len(left) ** 0.5 / size] = 0
+        order.insert(0, left.pop(len(left) - 1 - int(net[::-1].argmax())))
+    return np.array(order)

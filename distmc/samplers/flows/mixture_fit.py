@@ -1,0 +1,177 @@
+"""Refitting a mixture of flows: a step of EM, and then splits and mergers where they raise the likelihood."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from distmc.samplers.flows import fit as flow_fit
+from distmc.samplers.flows.flow import Flow
+from distmc.samplers.flows.mixture import FlowMixture
+from distmc.statistics.weights import effective_size, log_sum, resample
+from distmc.stored import Array, Ints
+
+MOST_FLOWS = 160
+MOST_FITTED, POINTS_AN_ENTRY = 4000, 3  # For one flow; and for each entry of its covariance, if that is more.
+LEAST_MASS, LEAST_SHARE = 2e-5, 0.15  # The second is of an equal share, for all of the mixture.
+OWNED = 0.02  # The responsibility from which a point counts for a flow.
+FEWEST_TO_SPLIT, POINTS_AN_AXIS = 100, 12
+SPLITS, MERGERS = 4, 2  # Tried at each refit.
+OVERLAP = 0.08  # Of the smaller flow's mass. Flows that share less are not merged.
+PENALTY, LEAST_GAIN = 1.5, 0.01  # In ln of the likelihood: for each parameter; and for each point, to pay for a flow.
+SHARPNESS = 4  # Of a cut, in standard deviations.
+PROMISING = 0.05
+MOST_CUTS = 8
+STRAINED, LOG_HEAVIEST = 0.4, 6.0
+
+
+class _Part(NamedTuple):
+    flow: Flow
+    w: Array  # The weight that it owns of each point.
+    n_parameters: int
+
+    @property
+    def mass(self) -> float:
+        return float(self.w.sum())
+
+
+def refit(mixture: FlowMixture, z: Array, w: Array, log_p: Array, rng: np.random.Generator) -> FlowMixture:
+    """To points (d, n) whose weights sum to 1, and where ln of the density wanted is `log_p`."""
+    logs = mixture.log_parts(z)
+    owned = w * _responsibility(logs)
+    lasts = [*mixture.flows[:-1], _for_orphans(mixture, z, owned[-1])]
+    parts = [_fitted(z, own, last, rng) for own, last in zip(owned, lasts, strict=True) if own.sum() > LEAST_MASS]
+    parts = _merged(_reassigned(parts, z, w), z, rng)
+    # Each flow's part of the variance of the weights.
+    excess = np.exp(np.minimum(log_p - log_sum(_logs(parts, z)), LOG_HEAVIEST)) - 1
+    strains = np.array([part.w @ excess for part in parts])
+    for k in np.argsort(-strains * rng.uniform(0.3, 1, len(parts)))[: min(SPLITS, MOST_FLOWS - len(parts))]:
+        if strains[k] > STRAINED:
+            parts[k], *other = _split(_reordered(parts[k], z, rng), z, rng)
+            parts += other
+    masses = np.array([part.mass for part in parts])
+    shares = (1 - LEAST_SHARE) * masses + LEAST_SHARE * np.sqrt(masses) / np.sqrt(masses).sum()
+    return FlowMixture.of([part.flow for part in parts], shares, len(z), mixture.cut)
+
+
+def afresh(z: Array, w: Array, splittings: int, rng: np.random.Generator) -> tuple[list[Flow], Array]:
+    """Flows and their masses: one for all the points, and then so many times halves, where those fit better."""
+    centre = z @ w
+    spread = (np.sqrt((z - centre[:, None]) ** 2 @ w) + 1e-12) ** (1 - 1 / effective_size(w) ** 2)
+    # Twice, since a fit keeps a little of the last one's width.
+    parts = [_fitted(z, w, _fitted(z, w, Flow.gaussian(centre, np.diag(spread)), rng).flow, rng)]
+    for level in range(splittings):
+        parts = [half for part in parts for half in _split(part, z, rng)] if len(parts) > level else parts
+    return [part.flow for part in parts], np.array([part.mass for part in parts])
+
+
+def _responsibility(logs: Array) -> Array:
+    odds = np.exp(logs - log_sum(logs))
+    odds[odds < min(OWNED, 1 / len(logs))] = 0
+    return odds / odds.sum(axis=0)
+
+
+def _for_orphans(mixture: FlowMixture, z: Array, w: Array) -> Flow:
+    """Where to start a flow for the points that only the prior explains: the nearest one's shape, at the heaviest."""
+    point = z[:, w.argmax()]
+    host = mixture.flows[int(np.argmax([flow.log_density(point[:, None])[0] for flow in mixture.flows[:-1]] or [0]))]
+    return Flow.gaussian(point, host.root)
+
+
+def _fitted(z: Array, w: Array, last: Flow, rng: np.random.Generator, order: Ints | None = None) -> _Part:
+    rows, most = np.flatnonzero(w > 1e-3 * w.max() / len(w) ** 0.5), max(MOST_FITTED, POINTS_AN_ENTRY * len(z) ** 2)
+    weights = w[rows]
+    if len(rows) > most:
+        rows, counts = np.unique(resample(w, most, rng), return_counts=True)
+        weights = counts.astype(float)
+    fit = flow_fit.fit(np.ascontiguousarray(z[:, rows]), weights / weights.sum(), last, order)
+    return _Part(fit.flow, w, fit.n_parameters)
+
+
+def _logs(parts: list[_Part], z: Array) -> Array:
+    return np.array([np.log(part.mass) + part.flow.log_density(z) for part in parts])
+
+
+def _reassigned(parts: list[_Part], z: Array, w: Array) -> list[_Part]:
+    rows = np.flatnonzero(w)
+    owned = np.zeros((len(parts), len(w)))
+    owned[:, rows] = w[rows] * _responsibility(_logs(parts, z[:, rows]))
+    return [part._replace(w=own) for part, own in zip(parts, owned, strict=True) if own.sum() > 0]
+
+
+def _score(parts: list[_Part], z: Array, w: Array) -> float:
+    """The mean of ln of the likelihood that fresh points would have, by Akaike's correction."""
+    rows = np.flatnonzero(w)
+    fit = log_sum(_logs(parts, z[:, rows])) @ w[rows] / w.sum()
+    return float(fit - PENALTY * sum(part.n_parameters for part in parts) / effective_size(w) - LEAST_GAIN * len(parts))
+
+
+def _merged(parts: list[_Part], z: Array, rng: np.random.Generator) -> list[_Part]:
+    for _ in range(max(MERGERS, len(parts) // 6)):
+        owned = np.array([part.w for part in parts])
+        masses = owned.sum(axis=1)
+        overlap = np.triu((owned / (owned.sum(axis=0) + 1e-300)) @ owned.T / np.minimum.outer(masses, masses), 1)
+        if overlap.max() < OVERLAP:
+            break
+        pair = np.divmod((np.where(overlap < OVERLAP, 0, overlap) * rng.random(overlap.shape)).argmax(), len(parts))
+        both, w = [parts[k] for k in pair], owned[list(pair)].sum(axis=0)
+        whole = _fitted(z, w, max(both, key=lambda part: part.mass).flow, rng)
+        whole = (
+            _reordered(whole, z, rng) if _score([whole], z, w) < _score(both, z, w) and rng.random() < 0.5 else whole
+        )
+        if _score([whole], z, w) > _score(both, z, w):
+            parts = [whole, *(part for k, part in enumerate(parts) if k not in pair)]
+    return parts
+
+
+def _reordered(part: _Part, z: Array, rng: np.random.Generator) -> _Part:
+    """In the best of a few orders. People tend to list causes first, or else last."""
+    if part.flow.bend is None or part.flow.bend.influence.sum() < 0.99:
+        return part
+    rows, given = np.flatnonzero(part.w), np.arange(len(z))
+    orders = {
+        tuple(order)
+        for order in (
+            flow_fit.causal_order(z[:, rows], part.w[rows] / part.mass),
+            given if rng.random() < 0.7 else given[::-1],
+        )
+    }
+    others = [
+        _fitted(z, part.w, part.flow, rng, np.array(order)) for order in sorted(orders - {tuple(part.flow.order)})
+    ]
+    return max([part, *others], key=lambda each: _score([each], z, part.w))
+
+
+def _split(part: _Part, z: Array, rng: np.random.Generator) -> list[_Part]:
+    if effective_size(part.w) < FEWEST_TO_SPLIT + max(POINTS_AN_AXIS, len(z)) * len(z):
+        return [part]
+    rows = np.flatnonzero(part.w)
+    side = np.zeros(len(part.w))
+    side[rows] = _best_cut(part.flow, z[:, rows], part.w[rows] / part.mass, rng)
+    halves = [_fitted(z, part.w * share, part.flow, rng) for share in (side, 1 - side)]
+    whole = _score([part], z, part.w)
+    if _score(halves, z, part.w) < whole - PROMISING:
+        return [part]
+    halves = [_fitted(z, half.w, half.flow, rng) for half in _reassigned(halves, z, part.w)]
+    return halves if _score(halves, z, part.w) > whole else [part]
+
+
+def _best_cut(flow: Flow, z: Array, w: Array, rng: np.random.Generator) -> Array:
+    """Each point's share in one half. The cut is that whose halves differ most in the flow's latent space."""
+    s, plain = replace(flow, radius=None).latent(z).s.clip(-8, 8), flow.standardised(z)
+    widest = np.linalg.solve(flow.root, z - flow.centre[:, None])[:2]
+    best, least = np.full(len(w), 0.5), np.inf
+    for k, axis in enumerate([*widest, *widest, *plain[:2], *plain[rng.permutation(len(z))[:MOST_CUTS]]]):
+        rows = np.argsort(axis)
+        at = np.interp(0.5 if k < len(widest) else rng.uniform(0.15, 0.85), np.cumsum(w[rows]), axis[rows])
+        side = special.expit(SHARPNESS * (axis - at))
+        volume = -float((special.entr(side) + special.entr(1 - side)) @ w)
+        for share in (w * side, w * (1 - side)):
+            mass = share.sum() + 1e-100
+            centred = s - (s @ share / mass)[:, None]
+            cov = (centred * share) @ centred.T / mass + 1e-6 * np.eye(len(s))
+            volume += mass * (np.linalg.slogdet(cov)[1] / 2 - np.log(mass))
+        if volume < least:
+            best, least = side, volume
+    return best
