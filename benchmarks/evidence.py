@@ -2,7 +2,6 @@
 
 python benchmarks/evidence.py scatter [METHOD ...]   ln Z's scatter against its error, and the cost beside dynesty's
 python benchmarks/evidence.py nautilus               wall time beside nautilus's, both run now
-python benchmarks/evidence.py sleeping               efficiency on 16 workers, with 20 ms a point
 """
 
 import json
@@ -77,25 +76,6 @@ def nautilus():
             )
 
 
-def sleeping():
-    p = next(p for p in PROBLEMS if p.name == "shells_5d")
-
-    def sleepy(x):
-        time.sleep(0.02 * len(x))
-        return p.log_likelihood(x)
-
-    with distmc.local_ray(16):
-        distmc.integrate(sleepy, [0] * p.ndim, 1, method="plain", log=True, rtol=0, max_evals=15_000, workers=16)
-        for method in sys.argv[2:] or ("auto", "nested"):
-            r = distmc.evidence(
-                sleepy, p.prior_transform, p.ndim, method=method, rtol=0, max_evals=budget(p), workers=16, rng=0
-            )
-            print(
-                f"{method}: {r.n_evals:,} evaluations in {r.elapsed:.0f} s, {r.n_evals * 0.02 / 16 / r.elapsed:.1%}",
-                flush=True,
-            )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", distmc.IntegrationWarning)
-    {"scatter": scatter, "nautilus": nautilus, "sleeping": sleeping}[sys.argv[1]]()
+    {"scatter": scatter, "nautilus": nautilus}[sys.argv[1]]()

@@ -1,7 +1,7 @@
 """How busy the workers are kept: ideal time over wall time.
 
 python benchmarks/scaling.py sleeping     on a real Ray, with workers that sleep
-python benchmarks/scaling.py rare         the same for probability
+python benchmarks/scaling.py searches     the same for probability and evidence
 python benchmarks/scaling.py simulated    the real scheduler on a simulated clock
 python benchmarks/scaling.py checkpoints  the share of a run that goes on its checkpoint
 python benchmarks/scaling.py memory       the coordinator's peak memory
@@ -17,6 +17,7 @@ from itertools import product
 from pathlib import Path
 from unittest import mock
 
+import bayes_models
 import numpy as np
 from scipy import stats
 
@@ -61,15 +62,26 @@ def sleeping():
                 print(f"{workers} workers  {method:12}", *shares, flush=True)
 
 
-def rare():
-    def margin(x):
-        time.sleep(0.02 * len(x))
-        return 4.5 - np.abs(x.sum(axis=1)) / DIM**0.5
+def searches():
+    def slowly(f):
+        return lambda x: time.sleep(0.02 * len(x)) or f(x)
 
+    def failure(**run):
+        return distmc.probability(
+            slowly(lambda x: 4.5 - np.abs(x.sum(axis=1)) / DIM**0.5), stats.norm([0] * DIM), **run
+        )
+
+    def model(m):
+        return lambda **run: distmc.evidence(slowly(m.log_likelihood), m.prior_transform, m.ndim, **run)
+
+    models = {m.name: model(m) for m in bayes_models.PROBLEMS if m.name in ("logistic_5d", "bananas_10d", "galaxy_8d")}
     with distmc.local_ray(16):
         distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=4000, workers=16)
-        result = distmc.probability(margin, stats.norm(np.zeros(DIM)), rtol=0, max_evals=30_000, workers=16, rng=0)
-    print(f"16 workers  probability  {result.n_evals * 0.02 / 16 / result.elapsed:.1%}")
+        for name, call in ({"probability": failure} | models).items():
+            for min_round in (0, 512) * (name in sys.argv[2:] or not sys.argv[2:]):
+                result = call(rtol=0, max_evals=30_000, workers=16, min_round=min_round, rng=0)
+                share = result.n_evals * 0.02 / 16 / result.elapsed
+                print(f"16 workers  {name:12} min_round={min_round:<4} {share:.1%}", flush=True)
 
 
 def ray_costs():
@@ -152,7 +164,9 @@ def simulated():
             shares = [simulate(workers, costs, method=method, max_evals=10**6, min_round=n) for n in (0, 32 * workers)]
             text = "{:.1%}; with min_round {:.1%}".format(*shares)
             if workers >= 1000:
-                with mock.patch.object(Problem, "granule", 1):  # As with vectorized=False, but quicker to evaluate.
+                with mock.patch.object(
+                    Problem, "call_multiple", 1
+                ):  # As with vectorized=False, but quicker to evaluate.
                     share = simulate(workers, costs, method=method, max_evals=10**6, min_round=8 * workers)
                 text += f"; pointwise {share:.1%}"
             print(f"simulated, {workers:6} workers  {method:12} {text}", flush=True)
@@ -196,4 +210,4 @@ def memory():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", distmc.IntegrationWarning)
-    {figure.__name__: figure for figure in (sleeping, rare, simulated, checkpoints, memory)}[sys.argv[1]]()
+    {figure.__name__: figure for figure in (sleeping, searches, simulated, checkpoints, memory)}[sys.argv[1]]()

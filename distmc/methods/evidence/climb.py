@@ -144,13 +144,13 @@ class Climb(Stored):
             curvatures[dim:] - curvatures[first] - curvatures[second]
         ) / 2
         values, axes = np.linalg.eigh(hessian)
-        axes, widths, _ = np.linalg.svd(self.frame @ axes / np.sqrt(np.maximum(np.abs(values), LEAST_CURVATURE)))
-        ahead, behind = heights.reshape(2, -1)[:, :dim]
-        gradient = np.linalg.solve(self.frame.T, ahead - behind)
-        self.frame, self.has_hessian = axes * widths.clip(NARROWEST, WIDEST), True
+        slope = np.subtract(*heights.reshape(2, -1)[:, :dim])
         # In many dimensions a slope can look level only because the frame has not yet learned a long valley.
-        slope = gradient @ self.frame
-        self.slope, self.phase, self.n_idle = (slope, "line", 0) if slope @ slope / 2 > SHORT else (None, "flanks", 0)
+        is_short = values.min() > 0 and ((slope @ axes) ** 2 / values).sum() / 2 > SHORT
+        gradient, least = np.linalg.solve(self.frame.T, slope), RESCALING**-4 if is_short else LEAST_CURVATURE
+        axes, widths, _ = np.linalg.svd(self.frame @ axes / np.sqrt(np.maximum(np.abs(values), least)))
+        self.frame, self.has_hessian, self.n_idle = axes * widths.clip(NARROWEST, WIDEST), True, 0
+        self.slope, self.phase = (gradient @ self.frame, "line") if is_short else (None, "flanks")
 
     def _flanks(self, heights: Array) -> None:
         """A top that is flat in most directions, and falls away ever faster, is a part of a ridge that bends."""
