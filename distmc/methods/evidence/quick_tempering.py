@@ -12,7 +12,7 @@ from distmc.methods.chains.tempering import TemperingPass
 from distmc.stored import Stored
 
 SHARE, LARGEST_SHARE = 0.25, 0.5  # Of the budget: what its chains plan for, and where they stop.
-CHAINS, CHAINS_AN_AXIS, STEPS = 512, 16, (2, 10)
+CHAINS, CHAINS_AN_AXIS, STEPS = 512, 16, (1, 10)
 
 
 @dataclass
@@ -22,9 +22,9 @@ class QuickTempering(Stored):
 
     @staticmethod
     def start(plan: Plan) -> "QuickTempering":
-        size = min(first_size(plan), max(CHAINS, plan.min_round, CHAINS_AN_AXIS * plan.dim))
+        size = max(min(first_size(plan), max(CHAINS, CHAINS_AN_AXIS * plan.dim)), plan.min_round)
         rungs = 4 + 4 * math.sqrt(plan.dim)
-        steps = min(max(int(SHARE * plan.max_evals / size / rungs), STEPS[0]), STEPS[1])
+        steps = min(max(round(SHARE * plan.max_evals / size / rungs), STEPS[0]), STEPS[1])
         quick = QuickTempering(
             TemperingPass(size=size, stream=plan.stream.child("scout"), movement=1.0, most_steps=steps)
         )

@@ -127,7 +127,7 @@ class Sampling(Stored):
 
     def walk_length(self, plan: Plan) -> int:
         """A walk costs about as much as its round."""
-        return max(settings.n_steps(plan.dim), min(self.round_size(plan) // settings.n_chains(plan), LONGEST_WALK))
+        return max(settings.n_steps(plan), min(self.round_size(plan) // settings.n_chains(plan), LONGEST_WALK))
 
     def should_refit(self, plan: Plan, need: float) -> bool:
         if not self.lessons or not self.tally.size:
@@ -145,7 +145,8 @@ class Sampling(Stored):
         saving = min(need, plan.remaining) * (1 - 1.1 * kept) - self.tally.size * kept / 2
         return due and saving > cost and plan.remaining >= WORTH_REFITTING * cost + self.tally.size
 
-    def ask(self, plan: Plan, need: float) -> Request | None:
+    def ask(self, plan: Plan, need: float, fills: bool = False) -> Request | None:
+        """If it only `fills` the workers' time beside the climbs, its rounds do not grow, since each holds those up."""
         rng, tally = plan.stream.generator("sampling", plan.spent, plan.pending), self.tally
         if self.walking is not None and self.chains is not None:
             return Request("steps", self.chains.propose(self.proposal, rng), self.proposal.cut)
@@ -153,9 +154,8 @@ class Sampling(Stored):
             self.change(lessons.refit(self.proposal, self.lessons, rng))
         size: float = self.round_size(plan)
         if self.tally.size:
-            size = min(
-                max(1.1 * need, tally.size / 4, settings.SMALLEST_ROUND, plan.min_round), max(2 * tally.size, size)
-            )
+            size = min(max(1.1 * need, tally.size / 4, settings.SMALLEST_ROUND), max(2 * tally.size, size))
+        size = max(size * (not (fills and self.tally.size)), plan.min_round)
         reserve = 0 if self.tally.states else settings.n_chains(plan) * self.walk_length(plan)
         size = int(min(size, LARGEST_NUMBERS // plan.dim, plan.remaining - min(reserve, plan.remaining // 3)))
         if size < (1 if self.tally.size else 2):

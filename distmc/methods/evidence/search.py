@@ -19,7 +19,7 @@ from distmc.sequences import quasirandom
 from distmc.statistics.weights import log_sum
 from distmc.stored import Array, Ints, Stored
 
-UNFINISHED = "the search for the posterior's peaks was still finding new ones, so some may be missing. Raise max_evals"
+UNFINISHED = "the search for the posterior's peaks had not ended, so some may be missing. Raise max_evals"
 UNCONFIRMED = "the budget was too small to tell whether the posterior has further peaks. Raise max_evals"
 CROWDED = "the posterior has more separate peaks than could be followed, so ln Z may be too low"
 
@@ -29,6 +29,7 @@ NEGLIGIBLE = 14  # In ln of the mass. Such a peak's shape is not measured.
 NEWS, MINOR = 0.05, 0.1  # Shares of the mass: what a wave must add; what a peak may hold to count as one of many.
 UNFOUND_SHARE = 0.4  # Of rtol. With more as a standard error, the tolerance could hardly be met.
 FEWEST_SUMMITS = 0.25  # Of the climbs' ends. If the rest are on ridges, so are these.
+ALIKE, UNLIKELY, LIKELY = 1.5, 0.02, 0.1  # In ln of the mass; and chances that end the search, and that raise doubt.
 QUIET_WAVES = 3  # Without news, for as long as climbs end alone.
 LINES_SHARE, GROWTH, MOST_GROWTH = 0.75, 1.2, 4.0
 MOST_PEAKS, LEGION, FROM_A_CROWD = 4 * MOST_FLOWS, 0.2, 8  # The second is a share of the mass on lone peaks.
@@ -81,6 +82,13 @@ class Search(Stored):
         return np.exp(np.array([peak.log_mass for peak in self.summits if peak.n_found == 1]) - total)
 
     @property
+    def chance_of_another(self) -> float:
+        """That its climbs would all have missed one of several like peaks, had there been one more of them."""
+        top = max((peak.log_mass for peak in self.summits), default=0)
+        counts = [peak.n_found for peak in self.summits if peak.log_mass > top - ALIKE]
+        return (len(counts) + 1) * (1 + 1 / len(counts)) ** -sum(counts) if counts[1:] and not self.is_crowded else 0.0
+
+    @property
     def is_crowded(self) -> bool:
         return len(self.peaks) > MOST_PEAKS or (len(self.peaks) > MOST_FLOWS and self.lone.sum() > LEGION)
 
@@ -102,10 +110,8 @@ class Search(Stored):
         return 0 if self.log_mass > self.log_found + NEWS else self.n_quiet + 1
 
     def is_saturated(self, plan: Plan) -> bool:
-        lone, tolerated = self.lone, settings.tolerated(plan)
-        ended = self.quiet_waves >= QUIET_WAVES or (
-            len(lone) < 2 and lone.sum() < tolerated and self.n_ended >= settings.FEWEST_CLIMBS
-        )
+        lone, enough = self.lone, self.n_ended >= settings.FEWEST_CLIMBS and self.chance_of_another < UNLIKELY
+        ended = self.quiet_waves >= QUIET_WAVES or (enough and len(lone) < 2 and lone.sum() < settings.tolerated(plan))
         return self.is_crowded or (ended and not self.blocks_tolerance(plan))
 
     def blocks_tolerance(self, plan: Plan) -> bool:
@@ -114,8 +120,9 @@ class Search(Stored):
     def doubts(self, plan: Plan) -> tuple[str, ...]:
         if self.peaks and not self.is_confirmed:
             return (UNCONFIRMED,)
-        in_progress = not self.quiet_waves and self.lone.sum() > settings.tolerated(plan) and len(self.summits) > 1
-        return (UNFINISHED,) if (in_progress and not self.is_crowded) or self.blocks_tolerance(plan) else ()
+        suspect = self.chance_of_another > LIKELY or self.lone.sum() > settings.tolerated(plan)
+        in_progress = suspect and not self.quiet_waves and len(self.summits) > 1 and not self.is_crowded
+        return (UNFINISHED,) if in_progress or self.blocks_tolerance(plan) else ()
 
     def cautions(self) -> tuple[str, ...]:
         return (CROWDED,) if self.is_crowded and self.lone.sum() > NEWS else ()

@@ -10,6 +10,7 @@ FEWEST_CLIMBS = 6  # They miss one of two equal basins 3 times in 100.
 SEARCH_SHARE, FIRST_PEAK_SHARE = 0.4, 0.75
 TEMPERING_FROM, MOST_TEMPERED_DIM = 20_000, 32
 CHAINS_SHARE, FEWEST_CHAINS, MOST_CHAINS = 1 / 256, 8, 256
+FEWEST_STEPS, STEPS, MOST_STEPS = 3, 8, 24
 ROUND_SHARE, SMALLEST_ROUND, USUAL_ROUND, POINTS_AN_AXIS = 1 / 32, 256, 2048, 60
 SAMPLES_SHARE, USUAL_SAMPLES = 1 / 8, 2000  # The effective sample size, unless one is asked for.
 USUAL_RTOL = 0.05  # What a run that spends its budget is held to.
@@ -44,16 +45,23 @@ def tempers_at_once(plan: Plan) -> bool:
 
 
 def n_chains(plan: Plan) -> int:
-    return int(max(min(CHAINS_SHARE * effort(plan), MOST_CHAINS), FEWEST_CHAINS, plan.min_round))
+    return max(_chains_needed(plan), plan.min_round)
 
 
-def n_steps(dim: int) -> int:
-    return min(8 + dim // 2, 24)
+def _chains_needed(plan: Plan) -> int:
+    return int(max(min(CHAINS_SHARE * effort(plan), MOST_CHAINS), FEWEST_CHAINS))
+
+
+def n_steps(plan: Plan) -> int:
+    """Of a walk. More chains than it needs, to keep a cluster busy, take fewer."""
+    return max(
+        round(min(STEPS + plan.dim / 2, MOST_STEPS) * (_chains_needed(plan) / n_chains(plan)) ** 0.75), FEWEST_STEPS
+    )
 
 
 def first_round(plan: Plan) -> int:
     usual = max(USUAL_ROUND, POINTS_AN_AXIS * plan.dim)
-    return int(max(min(ROUND_SHARE * effort(plan), usual), SMALLEST_ROUND, 4 * plan.min_round))
+    return int(max(min(ROUND_SHARE * effort(plan), usual), SMALLEST_ROUND, 2 * plan.min_round))
 
 
 def n_samples(plan: Plan) -> float:

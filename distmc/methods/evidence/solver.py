@@ -82,7 +82,7 @@ class AutoEvidenceSolver(Solver):
         if self.tempering is None and self.wants_tempering(plan):
             self.tempering, self.sampling = QuickTempering.start(plan), None
         # Until the peaks are known a round may be wasted, which is still better than idle workers.
-        if (self.tempering and self.tempering.pending) or (self.is_searching and not plan.min_round):
+        if (self.tempering and self.tempering.pending) or (self.is_searching and plan.pending >= plan.min_round):
             return
         if self.sampling is None:
             self.sampling = seeding.begin(plan, self.search.highest, self.tempered)
@@ -91,7 +91,7 @@ class AutoEvidenceSolver(Solver):
         if self.should_refine(plan, self.sampling, need):
             self.refining = Refining.start(plan, self.sampling, self.sampled(plan, self.sampling))
         elif not self.is_futile(plan, self.sampling):
-            self.send(plan, "sampling", self.sampling.ask(plan, need))
+            self.send(plan, "sampling", self.sampling.ask(plan, need, fills=self.is_searching))
 
     def send(self, plan: Plan, tag: str, request: Request | None) -> None:
         if request is not None:
