@@ -82,12 +82,17 @@ def mean(sampler: str, factory: bool, out: Path | None, as_json: bool, **rest: A
 @main.command()
 @flags.function
 @click.option(
-    "--prior", "--prior-transform", metavar="FILE.py:NAME", help="A prior transform, or a list of distributions."
+    "--prior",
+    "--prior-transform",
+    metavar="FILE.py:NAME",
+    help="A prior transform, or a list or dict of distributions.",
 )
 @click.option("--lower", type=NUMBERS, help="With --upper, a uniform prior instead.")
 @click.option("--upper", type=NUMBERS)
 @click.option("--dim", "--ndim", type=COUNT, help="The number of parameters.")
 @click.option("--method", type=click.Choice(list(EVIDENCE_METHODS)), help="[default: auto]")
+@click.option("--periodic", metavar="AXIS,...", help="Parameters whose two ends join: names, or axes from 0.")
+@click.option("--effective-sample-size", type=COUNT, help="Go on until the samples are worth so many.")
 @flags.vectorized
 @flags.eval_cost
 @flags.run
@@ -99,6 +104,9 @@ def evidence(
     def job() -> distmc.Result:
         if (prior is None) == (lower is None) or (lower is None) != (upper is None):
             raise InputError("give the prior either as --prior FILE.py:NAME, or as --lower and --upper")
+        if rest["periodic"] is not None:
+            words = rest["periodic"].replace(",", " ").split()
+            rest["periodic"] = [int(word) if word.isdecimal() else word for word in words]
         if prior is not None:
             return distmc.evidence(take_function(rest), load_object(prior), dim, **flags.given(rest))
         a, b = np.array(_corners(lower, upper, dim))

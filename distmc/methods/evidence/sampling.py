@@ -28,6 +28,7 @@ LEARNING = "the samples do not yet cover all of the posterior, so ln Z is probab
 FEW_POINTS = "the estimate rests on a few heavy points, so the true error may be far larger. Raise max_evals"
 
 EASY = 0.5  # An efficiency at which a first proposal needs no second to confirm it, nor a second walk.
+HARD, UNLEARNED, FINEST = 4, 0.15, 0.015  # An inefficiency; a share of rtol; and the rtol of a fixed budget.
 LAG = 5  # Times what the chains have reached beyond the draws: they are slow to fill a place.
 DRIFT_NOISE = 0.5  # Of the draws' standard error: the bridge is steadier than they are.
 SLOW, SLOW_RISE = 5, 0.1  # Proposals, and what ln Z has gained since the second.
@@ -110,7 +111,10 @@ class Sampling(Stored):
         """Its error allows for what may be missing, of which the share `unfound` is on peaks that nobody has seen."""
         tally, plain = self.tally, Estimate.of_mean(self.tally.moments, self.tally.tail)
         unseen = tally.largest_share * np.interp(tally.tail.index(), *UNSEEN_TERMS)
-        error = np.hypot(plain.standard_error, plain.value * np.hypot(unseen + self.missing, unfound))
+        # Where the proposal had much to learn, its learning has ended with a little left.
+        was_hard = bool(self.marks) and self.marks[0].inefficiency > HARD
+        unlearned = UNLEARNED * (min(plan.goal.rtol, settings.USUAL_RTOL) or FINEST) * was_hard
+        error = np.hypot(plain.standard_error, plain.value * math.hypot(unseen + self.missing, unfound, unlearned))
         return replace(plain, standard_error=error, bias=0.0, tail=None, doubts=self.doubts(plan), fewest=0)
 
     def need(self, plan: Plan, unfound: float) -> float:
