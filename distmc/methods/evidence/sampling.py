@@ -110,7 +110,7 @@ class Sampling(Stored):
     def estimate(self, plan: Plan, unfound: float) -> Estimate:
         """Its error allows for what may be missing, of which the share `unfound` is on peaks that nobody has seen."""
         tally, plain = self.tally, Estimate.of_mean(self.tally.moments, self.tally.tail)
-        unseen = tally.largest_share * np.interp(tally.tail.index(), *UNSEEN_TERMS)
+        unseen = tally.largest_share * float(np.interp(tally.tail.index()[0], *UNSEEN_TERMS))
         # Where the proposal had much to learn, its learning has ended with a little left.
         was_hard = bool(self.marks) and self.marks[0].inefficiency > HARD
         unlearned = UNLEARNED * (min(plan.goal.rtol, settings.USUAL_RTOL) or FINEST) * was_hard
