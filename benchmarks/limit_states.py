@@ -40,6 +40,11 @@ def island(x):
     return np.linalg.norm(x - [3, 2, -2], axis=1) - 0.5
 
 
+def pocket(x):
+    """A ball with nearly half of the probability, while nearly everywhere the slope leads to a plane."""
+    return np.minimum(4.2 - along(x), 2 * (np.linalg.norm(x - 3 * np.eye(8)[0] + 3 * np.eye(8)[1], axis=1) - 1.4))
+
+
 def first_passage(x):
     """A stationary autoregressive process rises above a level at any of its steps: dozens of overlapping regions."""
     return 4.5 - signal.lfilter([sqrt(1 - 0.81)], [1, -0.9], x[:, 1:], zi=0.9 * x[:, :1])[0].max(axis=1)
@@ -68,6 +73,7 @@ LIMIT_STATES = [
     ("outside_ball_10d", lambda x: 45 - (x * x).sum(axis=1), standard(10), stats.chi2.sf(45, 10)),
     ("curved_10d", curved, standard(10), CURVED),
     ("island_3d", island, standard(3), stats.ncx2.cdf(0.25, 3, 17)),
+    ("pocket_8d", pocket, standard(8), TAIL(4.2) + stats.ncx2.cdf(1.4**2, 8, 18)),
     ("noisy_6d", noisy, standard(6), TAIL(4 / sqrt(1.01))),
     ("stairs_4d", lambda x: 3.5 - np.floor(along(x)), standard(4), TAIL(4)),
     ("two_values_2d", lambda x: 0.5 - (np.abs(x[:, 0] * x[:, 1]) > 12.5), standard(2), 8.0350859649598e-07),

@@ -61,6 +61,10 @@ class Solver(Stored):
     def posterior(self) -> Posterior | None:
         return None
 
+    def is_futile(self, plan: Plan) -> bool:
+        """Whether all that is left is a doubt that no more points would lift."""
+        return False
+
     def lacks_samples(self, plan: Plan) -> bool:
         """Whether the posterior has a smaller effective size than was asked for."""
         return False

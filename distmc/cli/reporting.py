@@ -23,7 +23,9 @@ def show(result: Result, as_json: bool) -> None:
         click.echo(repr(result))
         return
     fields = {
-        name: value for name, value in vars(result).items() if name not in (*rows.TABLES, "samples", "log_weights")
+        name: value
+        for name, value in vars(result).items()
+        if name not in (*rows.TABLES, *rows.SAMPLED, "samples", "log_weights")
     }
     fields["details"] = {name: value for name, value in result.details.items() if name != "map"}
     click.echo(json.dumps(rows.jsonable(fields | {"seed": str(result.seed)})))

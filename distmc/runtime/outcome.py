@@ -72,8 +72,9 @@ def _warnings(run: Run, status: str) -> list[str]:
     elif status in ("max_evals", "max_time") and estimate is None:
         found.append(f"{status} was reached before there was any estimate: raise it")
     elif status in ("max_evals", "max_time") and estimate is not None:
-        lacks_samples = run.state.solver is not None and run.state.solver.lacks_samples(plan)
-        if not plan.goal.spends_budget and not (lacks_samples and plan.goal.shortfall(estimate) <= 1):
+        solver = run.state.solver
+        lacks_samples, is_futile = (solver.lacks_samples(plan), solver.is_futile(plan)) if solver else (False, False)
+        if not (plan.goal.spends_budget or is_futile or (lacks_samples and plan.goal.shortfall(estimate) <= 1)):
             found.append(f"the tolerance was not met within {status}: {_remedy(run, estimate, status)}")
         if lacks_samples:
             found.append(f"effective_sample_size={plan.n_samples:,} was not reached within {status}: raise that")

@@ -90,7 +90,10 @@ def test_mean_evidence_program_and_plot(distmc, tmp_path):
         ("mean m.py:draw --value-range 0,1 --rtol 0.01", 0.5),
         ("integrate --program awk+-f+f.awk --lower 0 --upper 1 --point 0.5 --rtol 0.01 --checkpoint c", 1),
         ("evidence m.py:log_l --lower -5 --upper 5 --dim 2", math.log(math.pi / 100)),
-        ("evidence m.py:log_l --prior m.py:prior --dim 2 --out z.parquet", math.log(math.pi / 100)),
+        (
+            "evidence m.py:log_l --prior m.py:prior --dim 2 --periodic 1 --effective-sample-size 3e3 --out z.parquet",
+            math.log(math.pi / 100),
+        ),
     ]:
         result = json.loads(distmc(f"{line} --seed 1 --json").stdout)
         assert abs(result["estimate"] - exact) < 3 * result["error"] + 1e-5

@@ -36,6 +36,11 @@ EVENTS = {
         2,
         TAIL(3.6) + stats.ncx2.cdf(0.16, 2, 12.5),
     ),
+    "pocket in eight dimensions": (
+        lambda x: np.minimum(4 - x[:, 0], 2 * np.linalg.norm(x + 3 * np.eye(8)[1:3].sum(axis=0), axis=1) - 3.4),
+        8,
+        TAIL(4) + stats.ncx2.cdf(1.7**2, 8, 18),
+    ),
     "stairs": (lambda x: 3.5 - np.floor(along(x)), 4, TAIL(4)),
     "two values": (lambda x: 0.5 - (np.abs(x[:, 0]) > 5), 3, 2 * TAIL(5)),
     "infinite values": (

@@ -90,7 +90,7 @@ class AutoEvidenceSolver(Solver):
         need = self.sampling.need(plan, self.search.unfound)
         if self.should_refine(plan, self.sampling, need):
             self.refining = Refining.start(plan, self.sampling, self.sampled(plan, self.sampling))
-        elif not self.is_futile(plan, self.sampling):
+        elif not self.is_futile(plan):
             self.send(plan, "sampling", self.sampling.ask(plan, need, fills=self.is_searching))
 
     def send(self, plan: Plan, tag: str, request: Request | None) -> None:
@@ -119,8 +119,9 @@ class AutoEvidenceSolver(Solver):
         pays = min(need, plan.remaining) > max(plan.spent / 2, FEWEST_TO_REFINE)
         return ample and sure and pays and not sampling.was_slow
 
-    def is_futile(self, plan: Plan, sampling: Sampling) -> bool:
-        """Whether all that is left is a doubt of the search, which more draws would not lift."""
+    def is_futile(self, plan: Plan) -> bool:
+        if (sampling := self.sampling) is None:
+            return False
         if self.is_searching or plan.goal.spends_budget or not sampling.tally.samples or sampling.doubts(plan):
             return False
         hopeless = bool(self.search.doubts(plan)) and not self.lacks_samples(plan)

@@ -112,7 +112,6 @@ class LevelsSolver(Solver):
         return self.has_leads and len(self.climbers) >= climbers.MOST_CLIMBERS
 
     def is_futile(self, plan: Plan) -> bool:
-        """Whether all that is left is a doubt that no more points would lift."""
         enough = self.is_crowded and self.fresh.tail.count >= FEWEST_FRESH and not plan.goal.spends_budget
         return enough and plan.goal.shortfall(self.so_far(plan)) < 1
 
@@ -154,7 +153,8 @@ class LevelsSolver(Solver):
         size = max(SCOUTS, plan.min_round, 0 if self.arrived else self.n_scouts)
         size = min(size, MOST_NUMBERS // plan.dim, plan.remaining)
         z = scouting.scouts(plan.stream.child("scouts", plan.spent), plan.dim, size, self.distance)
-        plan.add(Margins(z=z, tag="scouts"))
+        near = scouting.near_scouts(plan.stream.child("near scouts", plan.spent), plan.dim)
+        plan.add(Margins(z=np.vstack([z, near[: (plan.remaining - size) * bool(self.arrived)]]), tag="scouts"))
 
     def estimate(self, plan: Plan) -> None:
         arrived, n = self.arrived, self.fresh.tail.count
@@ -188,7 +188,7 @@ class LevelsSolver(Solver):
         if batch.tag == "rays":
             self.probed, self.located = batch.z[margins < 0], True
         elif batch.tag == "scouts":
-            self.leads.add(batch.z, margins)
+            self.leads.add(batch.z, margins, with_dips=self.distance is not None)
             if self.distance is not None:
                 for place in scouting.hollows(batch.z, margins, self.distance):
                     if min(np.linalg.norm(place - c.shift.mean) for c in self.climbers) > scouting.NEW_PLACE:
