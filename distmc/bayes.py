@@ -100,6 +100,7 @@ def _prior(given: Any, ndim: int | None, vectorized: bool) -> Domain:
 
 def _axes(prior: Domain, periodic: Any) -> tuple[int, ...]:
     axes: list[int] = []
+    periodic = periodic.tolist() if isinstance(periodic, np.ndarray) else periodic
     several = isinstance(periodic, Iterable) and not isinstance(periodic, str)
     for each in periodic if several else [] if periodic is None else [periodic]:
         if isinstance(each, str) and isinstance(prior, NamedPrior):

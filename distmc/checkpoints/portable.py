@@ -182,9 +182,12 @@ KINDS: dict[str, tuple[type, str]] = {
     # Evidence
     "peak search": (
         Search,
-        "climbs peaks n_waves n_quiet log_found log_surveyed n_evals=spent deadline n_followed origins axes n_asked",
+        "climbs peaks n_waves n_quiet log_found log_surveyed n_evals=spent deadline n_followed n_hinted origins axes n_asked",
     ),
-    "climb": (Climb, "z height frame origin phase slope move log_mass n_idle arrived has_hessian n_found is_new"),
+    "climb": (
+        Climb,
+        "z height frame origin phase slope move log_mass n_idle arrived has_hessian is_concave n_found is_new",
+    ),
     "request": (Request, "purpose z cut values=arrived"),
     "importance sampling": (Sampling, "proposal chains tally earlier lessons marks log_ratio walking"),
     "tally": (Tally, "moments tail samples states"),

@@ -1,5 +1,6 @@
 """Peaks and breaks that the user knows of."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def locate(domain: Domain, points: Any) -> Array:
 
 
 def locate_in_prior(prior: Domain, points: Any) -> Array:
-    """The same for parameters, by least squares on the prior's transform, which has no inverse."""
+    """The same for parameters, by a search on the prior's transform, which has no inverse."""
     from scipy.optimize import least_squares
 
     def parameters(z: Array) -> Array:
@@ -43,13 +44,25 @@ def locate_in_prior(prior: Domain, points: Any) -> Array:
         def misses(z: Array, point: Array = point, unit: Array = unit) -> Array:
             return np.arcsinh(((parameters(z[None])[0] - point) / unit).clip(-1e100, 1e100))
 
-        fit = least_squares(misses, np.full(prior.dim, 0.1), bounds=(-8, 8), xtol=1e-14, ftol=1e-14, gtol=1e-14)
-        if (np.abs(fit.fun) * unit > NEAR * spread + 1e-12 * np.abs(point)).any():
-            raise InputError(
-                f"points must lie within the prior, and on continuous parameters, but {show(point)} does not"
-            )
-        found.append(special.ndtr(fit.x))
+        def is_near(z: Array, point: Array = point) -> bool:
+            return bool((np.abs(parameters(z[None])[0] - point) <= NEAR * spread + 1e-12 * np.abs(point)).all())
+
+        if not (len(point) == prior.dim and is_near(z := _bisected(parameters, point))):
+            z = least_squares(misses, np.full(prior.dim, 0.1), bounds=(-8, 8), xtol=1e-14, ftol=1e-14, gtol=1e-14).x
+        if not is_near(z):
+            raise InputError(f"points must lie within the prior, but {show(point)} does not")
+        found.append(special.ndtr(z))
     return np.reshape(found, (-1, prior.dim))
+
+
+def _bisected(parameters: Callable[[Array], Array], point: Array) -> Array:
+    """If each parameter rises with its own axis alone. A discrete one is found in the middle of its step."""
+    low, high = np.full((2, 2, len(point)), [[[-8.0]], [[8.0]]])
+    for _ in range(54):
+        x = parameters(middle := (low + high) / 2)
+        below = np.array([x[0] < point, x[1] <= point])
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return special.ndtri(special.ndtr(low).mean(axis=0))
 
 
 def _rows(points: Any, width: int) -> Array:

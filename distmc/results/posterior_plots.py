@@ -17,6 +17,7 @@ def marginals(panel: Any, variables: dict[str, Array], w: Array) -> None:
     for (name, x), ax in zip(variables.items(), grid, strict=False):
         _histogram(ax, x, w)
         ax.set_xlabel(name)
+        ax.locator_params(axis="x", nbins=3)
     for ax in grid[len(variables) :]:
         ax.remove()
     panel.suptitle("Posterior marginals")
@@ -37,6 +38,7 @@ def corner(panel: Any, variables: dict[str, Array], w: Array) -> None:
         low, middle, high = _quantiles(y, w, (0.16, 0.5, 0.84))
         digits = int(np.clip(np.log10((abs(middle) + 1e-300) / (high - low + 1e-300)) + 3, 3, 10))
         grid[i, i].set_title(f"{middle:.{digits}g}\n+{high - middle:.2g} −{middle - low:.2g}", fontsize="small")
+        grid[i, i].title.set_in_layout(not i)  # The others lie over empty panels, and must not part the rows.
         grid[i, 0].set_ylabel(name if i else "")
         grid[-1, i].set_xlabel(name)
         grid[-1, i].locator_params(axis="x", nbins=4)

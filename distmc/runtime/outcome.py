@@ -72,9 +72,8 @@ def _warnings(run: Run, status: str) -> list[str]:
     elif status in ("max_evals", "max_time") and estimate is None:
         found.append(f"{status} was reached before there was any estimate: raise it")
     elif status in ("max_evals", "max_time") and estimate is not None:
-        solver = run.state.solver
-        lacks_samples, is_futile = (solver.lacks_samples(plan), solver.is_futile(plan)) if solver else (False, False)
-        if not (plan.goal.spends_budget or is_futile or (lacks_samples and plan.goal.shortfall(estimate) <= 1)):
+        lacks_samples = run.state.solver is not None and run.state.solver.lacks_samples(plan)
+        if not (plan.goal.spends_budget or run.is_futile or (lacks_samples and plan.goal.shortfall(estimate) <= 1)):
             found.append(f"the tolerance was not met within {status}: {_remedy(run, estimate, status)}")
         if lacks_samples:
             found.append(f"effective_sample_size={plan.n_samples:,} was not reached within {status}: raise that")
@@ -97,7 +96,12 @@ def _no_signal(run: Run) -> str:
             f"g did not cross the threshold at any of {n:,} points, even far out in the tails. The event may be "
             "impossible, or a small set that g's values do not lead to. If g is true or false, pass above=0.5"
         )
-    if isinstance(problem.domain, Distributions) and not problem.is_likelihood:
+    if problem.is_likelihood:
+        return (
+            f"ln L was -inf at all {n:,} points. Return a logarithm that does not underflow, narrow the prior, or pass "
+            "points at which the likelihood is not zero"
+        )
+    if isinstance(problem.domain, Distributions):
         return (
             f"all {n:,} values were zero, which may hide a rare event. For its probability use distmc.probability, "
             "which follows a function's values to the event. Otherwise pass a proposal, or log=True if values underflow"
@@ -114,7 +118,8 @@ def _remedy(run: Run, estimate: Estimate, cap: str) -> str:
     worst = int(shortfalls.argmax())
     if run.state.diverges:
         return "it cannot be, if the integral is infinite"
-    if abs(estimate.value[worst]) < 2 * goal.error(estimate)[worst] and not goal.atol.data.any():
+    may_vanish = not (run.job.problem.is_likelihood or isinstance(run.job.problem, LimitState) or goal.atol.data.any())
+    if may_vanish and abs(estimate.value[worst]) < 2 * goal.error(estimate)[worst]:
         return f"the integral may be zero, which no rtol can reach. Pass atol, or raise {cap}"
     if run.job.rules:
         return f"the proved rule had not finished. Raise {cap} or loosen the tolerance"

@@ -12,7 +12,7 @@ from distmc.results.scale import headline
 from distmc.runtime.job import Job
 from distmc.runtime.state import Entry, State
 from distmc.stopping.divergence import DIVERGES, Rays
-from distmc.stopping.estimate import Estimate
+from distmc.stopping.estimate import UNRESOLVED, Estimate
 from distmc.stopping.student import is_zero
 
 
@@ -103,6 +103,8 @@ class Run:
         if self.status == "converged" and (look := self._last_look()) is not None:
             state.window.appendleft(Entry(look))
             self.status = None
+        elif self.status is None and self._is_unresolvable():
+            self.status = "max_evals"
         elif self.status is None:
             withdrawals = state.agenda.withdrawals
             state.solver.ask(plan)
@@ -110,6 +112,17 @@ class Run:
                 state.window.clear()
             if not plan.pending or self._over_budget():
                 self.status = "no_signal" if state.estimate is not None and is_zero(state.estimate) else "max_evals"
+
+    @property
+    def is_futile(self) -> bool:
+        return self._is_unresolvable() or (self.state.solver is not None and self.state.solver.is_futile(self.plan))
+
+    def _is_unresolvable(self) -> bool:
+        """Whether a posterior is measured as well as was asked, but lies too far out in its prior's tail."""
+        estimate, goal = self.state.estimate, self.plan.goal
+        if estimate is None or not self.job.problem.is_likelihood or goal.spends_budget or estimate.verdict is False:
+            return False
+        return estimate.doubts == (UNRESOLVED,) and goal.shortfall(replace(estimate, bias=0.0)) <= 1
 
     def _last_look(self) -> PoleCheck | None:
         state, plan = self.state, self.plan

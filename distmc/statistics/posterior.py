@@ -28,7 +28,12 @@ class Posterior(Stored):
     def of(
         u: Array, log_w: Array, rng: np.random.Generator, log_l: Array | None = None, derived: Derived | None = None
     ) -> "Posterior | None":
-        return None if log_w.max() == -np.inf else Posterior(u, normalised(log_w), log_l, derived).thinned(rng)
+        """Merges repeats, as a chain leaves them."""
+        if log_w.max() == -np.inf:
+            return None
+        kept = Posterior(u, normalised(log_w), log_l, derived).thinned(rng)
+        _, first, which = np.unique(kept.u.sum(axis=1), return_index=True, return_inverse=True)
+        return replace(kept[first], w=np.bincount(which, kept.w))
 
     @staticmethod
     def pooled(parts: Sequence["Posterior"], shares: Sequence[float] | None = None) -> "Posterior | None":
@@ -42,13 +47,12 @@ class Posterior(Stored):
         return Posterior(np.concatenate([part.u for part in parts]), w / w.sum(), log_l, derived)
 
     def thinned(self, rng: np.random.Generator, wanted: int = 0) -> "Posterior":
-        """Merges repeats, as a chain leaves them, and thins points of little weight without bias."""
+        """Without bias, and with enough points left for a `wanted` effective size."""
         w, most = self.w, max(most_kept(self.u.shape[1]), POINTS_A_WANTED * wanted)
         if len(w) > most:
             w = np.bincount(resample(w, most, rng), minlength=len(w)) / most
         rows = np.flatnonzero(w > 1e-12)
-        _, first, which = np.unique(self.u[rows].sum(axis=1), return_index=True, return_inverse=True)
-        return replace(self[rows[first]], w=np.bincount(which, w[rows]) / w[rows].sum())
+        return replace(self[rows], w=w[rows] / w[rows].sum())
 
     def __getitem__(self, rows: Array) -> "Posterior":
         log_l, derived = None if self.log_l is None else self.log_l[rows], self.derived and self.derived[rows]

@@ -135,6 +135,14 @@ def test_points_name_a_peak_that_no_search_would_find(prior, points):
     assert_holds(distmc.evidence(needle, prior, 2, points=points, **QUICK), math.log(2))
 
 
+def test_points_may_name_a_discrete_value():
+    def needle(p):
+        return np.logaddexp(0, np.where(p["k"] == 3, stats.norm.logpdf(p["a"], 0.6, 1e-7) + math.log(10), -np.inf))
+
+    prior = {"k": stats.randint(0, 10), "a": stats.uniform()}
+    assert_holds(distmc.evidence(needle, prior, points={"k": 3, "a": 0.6}, **QUICK), math.log(2))
+
+
 def test_arviz_reads_it(fit):
     import arviz
 

@@ -12,6 +12,7 @@ import distmc
 from distmc.methods.evidence import search
 from distmc.methods.evidence.refining import Refining
 from distmc.samplers.flows import mixture
+from distmc.stopping.estimate import UNRESOLVED
 
 
 def normal(x, scale):
@@ -113,8 +114,26 @@ def test_a_tiny_budget_is_kept_and_owned_up_to(name, budget):
     assert result.n_evals <= budget and result.status == "max_evals" and result.warnings and len(result.samples)
 
 
+@pytest.mark.parametrize("points", [None, [[0.25] * 8]])
+def test_a_small_budget_seldom_converges_on_one_of_two_peaks(points):
+    runs = [on_cube(peaks([0.25, 0.75], [0.02] * 2), 8, max_evals=1500, points=points, rng=seed) for seed in range(30)]
+    assert_rate_at_most(sum(run.status == "converged" and run.log_z < 0.4 for run in runs), len(runs), 1 / 32)
+
+
+def test_noise_in_the_likelihood_is_averaged():
+    def noisy(x):
+        return normal(x - 0.5, 0.02) + 0.1 * special.ndtri(np.abs(x.sum(axis=1) * 1e9) % 1 * 0.999998 + 1e-6)
+
+    assert_holds(on_cube(noisy, 5, max_evals=15_000), 0.1**2 / 2)
+
+
+def test_a_posterior_beyond_the_priors_resolution_stops_and_says_so():
+    result = distmc.evidence(lambda x: normal(x - 7.5, 0.1), [stats.norm()], max_evals=10**6, rng=0)
+    assert result.status == "max_evals" and result.n_evals < 10**5 and result.warnings == (UNRESOLVED,)
+
+
 def test_a_run_that_is_cut_short_says_what_it_lacks():
-    result = on_cube(*SHAPES["switched labels"][:2], max_evals=20_000)
+    result = on_cube(*SHAPES["switched labels"][:2], max_evals=8000)
     assert result.status == "max_evals" and search.UNFINISHED in result.warnings
 
 

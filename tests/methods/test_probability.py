@@ -41,6 +41,17 @@ EVENTS = {
         8,
         TAIL(4) + stats.ncx2.cdf(1.7**2, 8, 18),
     ),
+    "thin band": (lambda x: np.abs(x[:, 0]) - 1e-3, 2, 1 - 2 * TAIL(1e-3)),
+    "band beside a plane": (
+        lambda x: np.minimum(np.abs(x[:, 0] - 3) - 0.005, 4 - x[:, 1]),
+        2,
+        TAIL(2.995) - TAIL(3.005) + TAIL(4),
+    ),
+    "ball at the middle": (
+        lambda x: np.minimum((x * x).sum(axis=1) - 0.1, 4 - x[:, 1]),
+        5,
+        stats.chi2.cdf(0.1, 5) + TAIL(4),
+    ),
     "stairs": (lambda x: 3.5 - np.floor(along(x)), 4, TAIL(4)),
     "two values": (lambda x: 0.5 - (np.abs(x[:, 0]) > 5), 3, 2 * TAIL(5)),
     "infinite values": (
@@ -54,9 +65,19 @@ EVENTS = {
 @pytest.mark.parametrize("name", EVENTS)
 def test_events_of_every_shape(name):
     g, dim, exact = EVENTS[name]
-    result = standard(g, dim, max_evals=50_000)
+    result = standard(g, dim, max_evals=150_000)
     assert result.status == "converged" and not result.warnings
     assert_holds(result, exact)
+
+
+def test_a_run_that_has_met_the_event_never_says_that_it_has_not():
+    result = standard(lambda x: 4 - x[:, 0], 2, max_evals=300)
+    assert result.status == "max_evals" and result.estimate > 0 and "had not ended" in result.warnings[-1]
+
+
+def test_a_band_that_no_law_can_fill_still_counts():
+    result = standard(lambda x: np.abs(along(x) - 3) - 1e-3, 20, max_evals=100_000)
+    assert_holds(result, TAIL(2.999) - TAIL(3.001))
 
 
 def test_no_bias_and_honest_intervals():

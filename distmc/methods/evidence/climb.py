@@ -38,6 +38,7 @@ class Climb(Stored):
     n_idle: int = 0
     arrived: bool = False  # Whether it is on a true peak. Otherwise it is on a ridge, stalled, or was cut short.
     has_hessian: bool = False
+    is_concave: bool = True  # As far as that shows.
     n_found: int = 1  # The climbs that ended here.
     is_new: bool = True  # Until the sampler has been shown it.
 
@@ -146,7 +147,8 @@ class Climb(Stored):
         values, axes = np.linalg.eigh(hessian)
         slope = np.subtract(*heights.reshape(2, -1)[:, :dim])
         # In many dimensions a slope can look level only because the frame has not yet learned a long valley.
-        is_short = values.min() > 0 and ((slope @ axes) ** 2 / values).sum() / 2 > SHORT
+        self.is_concave = bool(values.min() > 0)
+        is_short = self.is_concave and ((slope @ axes) ** 2 / values).sum() / 2 > SHORT
         gradient, least = np.linalg.solve(self.frame.T, slope), RESCALING**-4 if is_short else LEAST_CURVATURE
         axes, widths, _ = np.linalg.svd(self.frame @ axes / np.sqrt(np.maximum(np.abs(values), least)))
         self.frame, self.has_hessian, self.n_idle = axes * widths.clip(NARROWEST, WIDEST), True, 0

@@ -11,7 +11,7 @@ from distmc.methods.chains.population import Summary, TrialPoints
 from distmc.methods.chains.tempering import TemperingPass
 from distmc.stored import Stored
 
-SHARE, LARGEST_SHARE = 0.25, 0.5  # Of the budget: what its chains plan for, and where they stop.
+SHARE, LARGEST_SHARE = 0.25, 0.5  # Of the budget, what its chains plan for; of what others leave, where they stop.
 CHAINS, CHAINS_AN_AXIS, STEPS = 512, 16, (1, 10)
 
 
@@ -46,7 +46,7 @@ class QuickTempering(Stored):
         """The plan as if the others' points were spent, since a pass takes "nothing pending" for the end of a step."""
         others = plan.pending - self.pending
         agenda = replace(plan.agenda, pending=self.pending, n_evals=plan.spent + others)
-        yield replace(
-            plan, agenda=agenda, max_evals=max(int(LARGEST_SHARE * plan.max_evals), plan.spent + plan.pending)
-        )
+        theirs = plan.spent + plan.pending - self.run.cost
+        limit = theirs + int(LARGEST_SHARE * (plan.max_evals - theirs))
+        yield replace(plan, agenda=agenda, max_evals=max(limit, plan.spent + plan.pending))
         self.pending, plan.agenda.pending = agenda.pending, agenda.pending + others

@@ -191,7 +191,7 @@ class Sampling(Stored):
         log_w, self.log_ratio, tally, samples = points.log_l - self.log_ratio, None, self.tally, None
         if log_w.max() > -np.inf:
             samples = Posterior(to_cube(points.z, self.proposal.cut), normalised(log_w), points.log_l, points.derived)
-        tally.add(log_w, samples, plan.n_samples, rng)
+        tally.add(log_w, samples, int(settings.n_samples(plan)), rng)
         self.enlist(plan, points, np.flatnonzero(log_w > -np.inf), rng)
         if self.chains is not None:
             # Without the heaviest two, which may be far beyond all that the chains have seen.

@@ -25,7 +25,8 @@ CROWDED = "the posterior has more separate peaks than could be followed, so ln Z
 
 OVERRUN = 2.0  # Of a wave's usual cost. Then only its highest climb goes on, for as long again.
 SAME_PEAK, SAME_HEIGHT, NEIGHBOURS = 0.5, 1.0, 4  # A squared distance for each axis; a gap to the quadratic model.
-NEGLIGIBLE = 14  # In ln of the mass. Such a peak's shape is not measured.
+ON_FLANK, MISFIT = 12, 0.08  # A factor on that distance; and a share of it, for the gap.
+NEGLIGIBLE, CHEAP_HESSIAN = 14, 20  # In ln of the mass. Beyond this dimension such a peak's shape is not measured.
 NEWS, MINOR = 0.05, 0.1  # Shares of the mass: what a wave must add; what a peak may hold to count as one of many.
 UNFOUND_SHARE = 0.4  # Of rtol. With more as a standard error, the tolerance could hardly be met.
 FEWEST_SUMMITS = 0.25  # Of the climbs' ends. If the rest are on ridges, so are these.
@@ -47,6 +48,7 @@ class Search(Stored):
     spent: int = 0
     deadline: int = 0  # What it may have spent when this wave's climbs are cut short.
     n_followed: int = 0
+    n_hinted: int = 0  # What climbs from the user's points count for.
     origins: Array | None = None  # Of the points on lines that are under way.
     axes: Ints | None = None
     n_asked: int = 0  # The climbs whose points are under way.
@@ -60,12 +62,8 @@ class Search(Stored):
 
     @property
     def n_ended(self) -> int:
-        return sum(peak.n_found for peak in self.peaks)
-
-    @property
-    def is_confirmed(self) -> bool:
-        """Whether two climbs agree, or enough have disagreed."""
-        return self.n_ended > len(self.peaks) or self.n_ended >= settings.FEWEST_CLIMBS
+        """The climbs that have ended, but for those from the user's points."""
+        return sum(peak.n_found for peak in self.peaks) - self.n_hinted
 
     @property
     def log_mass(self) -> float:
@@ -118,7 +116,7 @@ class Search(Stored):
         return self.unfound > UNFOUND_SHARE * (plan.goal.rtol or settings.USUAL_RTOL)
 
     def doubts(self, plan: Plan) -> tuple[str, ...]:
-        if self.peaks and not self.is_confirmed:
+        if self.peaks and self.n_ended < settings.FEWEST_CLIMBS:
             return (UNCONFIRMED,)
         suspect = self.chance_of_another > LIKELY or self.lone.sum() > settings.tolerated(plan)
         in_progress = suspect and not self.quiet_waves and len(self.summits) > 1 and not self.is_crowded
@@ -128,13 +126,13 @@ class Search(Stored):
         return (CROWDED,) if self.is_crowded and self.lone.sum() > NEWS else ()
 
     def allowance(self, plan: Plan) -> int:
-        share = settings.SEARCH_SHARE if self.is_confirmed else settings.FIRST_PEAK_SHARE
+        share = settings.DOUBTED_SHARE if not self.peaks or self.doubts(plan) else settings.SEARCH_SHARE
         return min(int(share * plan.max_evals) - self.spent, plan.remaining)
 
     def affordable(self, plan: Plan, size: int = 0) -> int:
         """The climbs that it can pay for, after a look of this size. One that ends on a known peak needs no Hessian."""
         hessians, cost = len(self.summits) * plan.dim**2, settings.climb_cost(plan.dim)
-        if self.n_ended:
+        if self.n_ended > 0:
             cost = min(cost, max((self.spent - hessians) // self.n_ended, 4 * plan.dim))
         first = self.allowance(plan) if self.peaks else settings.SEARCH_SHARE * plan.max_evals
         return int(max(first - size, 0) // cost)
@@ -201,6 +199,7 @@ class Search(Stored):
             count -= len(new)
         else:
             new, self.log_surveyed = starts.from_hints(first), float(log_sum(rest.log_l)) - math.log(len(rest.log_l))
+            self.n_hinted = sum(climb.n_found for climb in new)
         self.n_waves, self.origins, self.axes = self.n_waves + 1, None, None
         self.send(plan, new + starts.from_prior(rest, count, rng))
 
@@ -219,11 +218,14 @@ class Search(Stored):
         """End the climbs that are done, and those that have come to where another has stopped."""
         for climb in moved:
             resting = [c for c in [*self.peaks, *self.climbs] if c is not climb and (c.arrived or c.phase == "done")]
+            is_slight = climb.log_mass < self.log_mass - NEGLIGIBLE
             if (twin := _twin(climb, resting)) is not None:
                 self.climbs = [other for other in self.climbs if other is not climb]
                 returned = climb.origin is not None and twin.squared_distances(climb.origin[:, None])[0] < 1
                 twin.n_found += climb.n_found - returned
-            elif climb.phase == "done" or (climb.phase == "cross" and climb.log_mass < self.log_mass - NEGLIGIBLE):
+            elif climb.phase == "done" or (climb.phase == "cross" and is_slight and len(climb.z) > CHEAP_HESSIAN):
+                # A flank of a funnel can look level. Were it taken for a peak, it would suggest many more.
+                climb.arrived &= climb.is_concave or not is_slight
                 self.end(climb)
 
     def end(self, climb: Climb) -> None:
@@ -242,7 +244,10 @@ def _twin(climb: Climb, resting: list[Climb]) -> Climb | None:
     for k in np.argsort((gaps * gaps).sum(axis=1), kind="stable")[:NEIGHBOURS]:
         other = resting[k]
         square = float(other.squared_distances(climb.z[:, None])[0])
-        level = abs(other.height - square / 2 - climb.height) < SAME_HEIGHT and climb.height < other.height + 0.1
-        if square < 1 + SAME_PEAK * dim and level and (other.arrived or not (climb.arrived or climb.is_rising)):
+        # One that is still rising need only have come to where the peak's quadratic model holds.
+        reach = SAME_PEAK * (dim + 2) * (ON_FLANK if climb.is_rising and other.has_hessian else 1)
+        level = abs(other.height - square / 2 - climb.height) < SAME_HEIGHT + MISFIT * square * climb.is_rising
+        is_lower = climb.height < other.height + 0.1
+        if square < reach and level and is_lower and (other.arrived or not (climb.arrived or climb.is_rising)):
             return other
     return None

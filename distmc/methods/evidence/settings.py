@@ -5,9 +5,10 @@ from distmc.batches.plan import Plan, floor_pow2
 PATIENT_SECONDS = 1000  # What a user who states the cost of a point will spend on looking further.
 FEWEST_TO_PLAN, AN_ENTRY = 1500, 20  # However dear the points; the second is for each entry of a Hessian.
 SURVEY_SHARE, SURVEY_NUMBERS, FEWEST_SURVEYED, MOST_SURVEYED = 1 / 32, 2**17, 16, 2**14
+SURVEYED_AN_AXIS = 1024  # Doubled for each axis: in few dimensions a narrow peak is easier to meet.
 CLIMBING_SHARE, CLIMBING_EVALS, MOST_CLIMBS = 0.08, 30_000, 24  # Of one wave.
 FEWEST_CLIMBS = 6  # They miss one of two equal basins 3 times in 100.
-SEARCH_SHARE, FIRST_PEAK_SHARE = 0.4, 0.75
+SEARCH_SHARE, DOUBTED_SHARE = 0.4, 0.78  # The second holds while the run could not converge without more.
 TEMPERING_FROM, MOST_TEMPERED_DIM = 20_000, 32
 CHAINS_SHARE, FEWEST_CHAINS, MOST_CHAINS = 1 / 256, 8, 256
 FEWEST_STEPS, STEPS, MOST_STEPS = 3, 8, 24
@@ -25,7 +26,9 @@ def effort(plan: Plan) -> int:
 
 
 def survey_size(plan: Plan) -> int:
-    size = min(SURVEY_SHARE * effort(plan), SURVEY_NUMBERS / plan.dim, MOST_SURVEYED)
+    size = min(
+        SURVEY_SHARE * effort(plan), SURVEY_NUMBERS / plan.dim, MOST_SURVEYED, SURVEYED_AN_AXIS * 2 ** min(plan.dim, 8)
+    )
     return max(floor_pow2(max(size, FEWEST_SURVEYED)), plan.min_round)
 
 

@@ -30,6 +30,7 @@ from distmc.stopping.estimate import Estimate
 SEARCHING = "the run ended while it was still looking for the posterior, so ln Z is only a guess"
 FEWEST_EVALS = 64
 POOR, POOR_AN_AXIS = 10, 1.05  # Draws for an effective sample. If the peaks need more, they call for tempering.
+TO_TEMPER = 600  # Evaluations for each axis.
 FROM_TEMPERING, FROM_A_ROUND = 4, 2  # The climbs that their stray points may start.
 FEWEST_TO_REFINE, REFINED_EFFICIENCY = 2**13, 0.1
 FINE = 0.02  # An rtol from which on a better design can repay its learning.
@@ -99,12 +100,9 @@ class AutoEvidenceSolver(Solver):
             plan.add(request.rest(tag))
 
     def wants_tempering(self, plan: Plan) -> bool:
-        if plan.remaining < max(settings.TEMPERING_FROM / 2, (plan.max_evals + plan.spent + plan.pending) / 2):
-            return False
         marks = self.sampling.marks if self.sampling else []
-        return settings.tempers_at_once(plan) or (
-            len(marks) == 1 and marks[0].inefficiency > POOR * POOR_AN_AXIS**plan.dim
-        )
+        is_poor = len(marks) == 1 and marks[0].inefficiency > POOR * POOR_AN_AXIS**plan.dim
+        return (settings.tempers_at_once(plan) or is_poor) and plan.remaining > max(plan.spent, TO_TEMPER * plan.dim)
 
     def should_refine(self, plan: Plan, sampling: Sampling, need: float) -> bool:
         tally = sampling.tally

@@ -20,6 +20,7 @@ ELITE_SHARE, FEWEST_ELITES = 0.12, 8
 SETTLED_POINTS, SETTLED_POINTS_AN_AXIS, MOST_SETTLED_POINTS = 12, 2, 36  # Effective hits, for a climber to rest.
 CLIMBING_SPREAD = 1.4  # Along its axes: it takes longer steps than the inputs' own spread would.
 CLIMBING_SHARES, ARRIVED_SHARES = (0.15, 0.25, 0.6), (0.45, 0.35, 0.2)  # Of its parts, from the narrowest on.
+THIN = 0.1  # A spread that the edge of a half-space does not give.
 LOG_REACH = -6  # Of a climber's density over the rounds'. Beyond it a point is not its business.
 TWO_HEAPS = 1.9  # A variance along one direction. One convex region has less than 1.
 SHELL_DIM = 4  # Up to it, a few climbers can share a shell.
@@ -43,7 +44,9 @@ class Climber(Stored):
 
     def parts(self, share: float) -> list[tuple[Shift, float]]:
         """Itself, a wide twin that bounds the weights, and one between them, since a region's tails are exponential."""
-        spread, shares = (1.0, ARRIVED_SHARES) if self.arrived else (CLIMBING_SPREAD, CLIMBING_SHARES)
+        # Where long steps have gained nothing, the way leads inwards, to a thin band or a small pocket.
+        is_near = self.arrived or self.n_idle > 0 or self.shift.spreads.min(initial=1) < THIN
+        spread, shares = (1.0, ARRIVED_SHARES) if is_near else (CLIMBING_SPREAD, CLIMBING_SHARES)
         wide = self.shift.at_least(spread)
         between = replace(self.shift, spreads=np.sqrt(self.shift.spreads * wide.spreads))
         return [(shift, share * part) for shift, part in zip((self.shift, between, wide), shares, strict=True)]
@@ -84,6 +87,13 @@ def _elites(cloud: Cloud, own: Array) -> tuple[Array, bool]:
 
 def _step(climber: Climber, cloud: Cloud, own: Array, room: int) -> list[Climber]:
     below, arrived = _elites(cloud, own)
+    hits = (cloud.margins < 0) & (own > 0.01)
+    # A region that it cannot fill with points still counts, with the hits that it does get.
+    if not arrived and hits.any() and (climber.arrived or climber.n_idle + 1 >= PATIENCE):
+        if hits.sum() < FEWEST_ELITES:
+            log_mass = float(log_sum(cloud.log_w[hits] + np.log(own[hits])))
+            return [replace(climber, log_mass=log_mass, arrived=True, n_idle=(climber.n_idle + 1) * climber.arrived)]
+        below, arrived = hits, True
     if not below.any():
         return [replace(climber, n_idle=climber.n_idle + 1)]
     z, log_w, dim = cloud.z[below], cloud.log_w[below] + np.log(own[below]), cloud.z.shape[1]

@@ -10,7 +10,8 @@ from distmc.stored import Array
 MOST_FULL_DIM, POINTS_AN_AXIS = 12, 3  # For a full covariance.
 MOST_AXES = 6  # Otherwise.
 OUTSTANDING, EDGE_NOISE = 3.5, 1.0  # Standard errors.
-NARROWEST, WIDEST = 0.02, 3.0
+NARROWEST, WIDEST = 1e-6, 3.0
+NARROWEST_GUESS = 0.02  # From points too few for a full covariance, or for its thinnest direction.
 MOST_REGRESSED = 3  # Points for each variable, beyond a few hundred.
 
 
@@ -65,7 +66,7 @@ def fit(z: Array, w: Array, last: Array, slope: tuple[Array, float] | None) -> S
     level = (level * free - extra.sum()) / max(free - len(extra), 1)
     level = level if free and (level - 1) ** 2 > OUTSTANDING**2 * 2 / free / size else 1.0
     variances = np.concatenate([w @ along**2, np.maximum(extra - level * free / size, level)])
-    rest = float(np.clip(level**0.5, NARROWEST, WIDEST))
+    rest = float(np.clip(level**0.5, NARROWEST_GUESS, WIDEST))
     return Shift(mean, np.vstack([axes, others[: len(wide)][wide]]), _spreads(variances, 1 / size), rest)
 
 
@@ -75,7 +76,9 @@ def noise_edge(dim: int, w: Array) -> float:
 
 
 def _spreads(variances: Array, scarcity: float) -> Array:
-    return np.sqrt(np.maximum(variances, 0) * (1.2 + 2 * scarcity)).clip(NARROWEST, WIDEST)
+    return np.sqrt(np.maximum(variances, 0) * (1.2 + 2 * scarcity)).clip(
+        NARROWEST if scarcity < 1 / 3 else NARROWEST_GUESS, WIDEST
+    )
 
 
 def _unit(vector: Array) -> Array:

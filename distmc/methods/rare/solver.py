@@ -13,7 +13,7 @@ from scipy import special
 
 from distmc.batches.batch import Batch
 from distmc.batches.draws import RunningMean
-from distmc.batches.margins import Drawn, Margins, ShiftedDraws
+from distmc.batches.margins import REACH, Drawn, Margins, ShiftedDraws
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Solver, Work
 from distmc.errors import InputError
@@ -52,7 +52,7 @@ KEPT_NUMBERS, FEWEST_KEPT, MOST_KEPT = 2**20, 2048, 2**13  # Of a round of the e
 LARGEST_ROUND = 2**22
 _PORTABLE = (
     "climbers", "leads", "probed", "archive", "fresh", "scouted", "located", "n_scouts", "n_fruitless", "n_regions",
-    "n_restarts", "drawing", "is_fresh", "drawn",
+    "n_restarts", "log_glimpsed", "drawing", "is_fresh", "drawn",
 )  # fmt: skip
 
 
@@ -85,6 +85,7 @@ class LevelsSolver(Solver):
     n_fruitless: float = 0  # The work on leads since one last found a region, in climbers started.
     n_regions: int = 0  # The most climbers that have been at rest.
     n_restarts: int = 0
+    log_glimpsed: float = -math.inf  # A guess until a climber arrives: ln of the half-space beyond the nearest hit.
     drawing: ShiftMixture | None = None  # Of the round under way.
     is_fresh: bool = False  # Whether that round is one of the estimate.
     drawn: list[tuple[Array, Array]] = field(default_factory=list)  # Its points and margins so far.
@@ -173,8 +174,10 @@ class LevelsSolver(Solver):
     def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
         if isinstance(batch, Margins):
             self.tell_margins(batch, summary)
+            self.glimpse(batch.z[summary < 0])
         else:
             drawn = Drawn(*summary)
+            self.glimpse(drawn.z[drawn.margins < 0])
             self.drawn += [(drawn.z, drawn.margins)] * bool(len(drawn.z))
             is_news = self.is_fresh and self.tell_fresh(drawn)
             if plan.pending:
@@ -183,6 +186,11 @@ class LevelsSolver(Solver):
         if batch.tag in ("scouts", "climbing"):
             self.leads.drop_explained([climber.shift.mean for climber in self.arrived], self.distance or 0)
         return self.so_far(plan)
+
+    def glimpse(self, hits: Array) -> None:
+        if len(hits):
+            nearest = float(np.linalg.norm(hits, axis=1).min())
+            self.log_glimpsed = max(self.log_glimpsed, float(special.log_ndtr(-min(nearest, REACH))))
 
     def tell_margins(self, batch: Margins, margins: Array) -> None:
         if batch.tag == "rays":
@@ -242,7 +250,8 @@ class LevelsSolver(Solver):
             unseen = tail.top.at(estimate.exponent)[0] / tail.count * np.interp(tail.index(), *UNSEEN_TERMS)
             verdict = None if self.fresh.tail.count >= FEWEST_FRESH else False
             return replace(estimate, tail=None, bias=estimate.bias + unseen, doubts=doubts, verdict=verdict, fewest=0)
-        found = Scaled.exp(np.array([[climbers.log_found(self.climbers)]]))
+        found = Scaled.exp(np.array([[climbers.log_found(self.climbers) if self.arrived else self.log_glimpsed]]))
+        doubts = doubts or (UNFINISHED,) * bool(found.data.any())
         return Estimate(found.data[0], found.data[0] / 2, found.exponent, 4, "searching", doubts=doubts, verdict=False)
 
     def details(self) -> dict[str, Any]:
@@ -255,6 +264,6 @@ class LevelsSolver(Solver):
     def restore(self, plan: Plan, work: Work) -> None:
         """A round under way ends with the points that it has."""
         for key in _PORTABLE:
-            setattr(self, key, work[key])
+            setattr(self, key, work.get(key, getattr(self, key)))
         if self.drawn:
             self.refit(plan)

@@ -21,7 +21,7 @@ SPLITS, MERGERS = 4, 2  # Tried at each refit.
 OVERLAP = 0.08  # Of the smaller flow's mass. Flows that share less are not merged.
 PENALTY, LEAST_GAIN = 1.5, 0.01  # In ln of the likelihood: for each parameter; and for each point, to pay for a flow.
 SHARPNESS = 4  # Of a cut, in standard deviations.
-PROMISING = 0.05
+TRIAL_SHARE, PROMISING = 0.4, 0.08  # Of those points, for a first try at a split; and how far it may fall short.
 MOST_CUTS = 8
 STRAINED, LOG_HEAVIEST = 0.4, 6.0
 
@@ -79,8 +79,11 @@ def _for_orphans(mixture: FlowMixture, z: Array, w: Array) -> Flow:
     return Flow.gaussian(point, host.root)
 
 
-def _fitted(z: Array, w: Array, last: Flow, rng: np.random.Generator, order: Ints | None = None) -> _Part:
+def _fitted(
+    z: Array, w: Array, last: Flow, rng: np.random.Generator, order: Ints | None = None, is_trial: bool = False
+) -> _Part:
     rows, most = np.flatnonzero(w > 1e-3 * w.max() / len(w) ** 0.5), max(MOST_FITTED, POINTS_AN_ENTRY * len(z) ** 2)
+    most = int(most * TRIAL_SHARE) if is_trial else most
     weights = w[rows]
     if len(rows) > most:
         rows, counts = np.unique(resample(w, most, rng), return_counts=True)
@@ -138,7 +141,8 @@ def _reordered(part: _Part, z: Array, rng: np.random.Generator) -> _Part:
         )
     }
     others = [
-        _fitted(z, part.w, part.flow, rng, np.array(order)) for order in sorted(orders - {tuple(part.flow.order)})
+        _fitted(z, part.w, part.flow, rng, np.array(order), is_trial=True)
+        for order in sorted(orders - {tuple(part.flow.order)})
     ]
     return max([part, *others], key=lambda each: _score([each], z, part.w))
 
@@ -149,7 +153,7 @@ def _split(part: _Part, z: Array, rng: np.random.Generator) -> list[_Part]:
     rows = np.flatnonzero(part.w)
     side = np.zeros(len(part.w))
     side[rows] = _best_cut(part.flow, z[:, rows], part.w[rows] / part.mass, rng)
-    halves = [_fitted(z, part.w * share, part.flow, rng) for share in (side, 1 - side)]
+    halves = [_fitted(z, part.w * share, part.flow, rng, is_trial=True) for share in (side, 1 - side)]
     whole = _score([part], z, part.w)
     if _score(halves, z, part.w) < whole - PROMISING:
         return [part]
