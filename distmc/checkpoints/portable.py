@@ -182,7 +182,8 @@ KINDS: dict[str, tuple[type, str]] = {
     # Evidence
     "peak search": (
         Search,
-        "climbs peaks n_waves n_quiet log_found log_surveyed n_evals=spent deadline n_followed n_hinted origins axes n_asked",
+        "climbs peaks n_waves n_quiet log_found log_surveyed n_evals=spent deadline n_followed n_hinted "
+        "origins axes n_asked",
     ),
     "climb": (
         Climb,

@@ -9,7 +9,7 @@ from scipy import special, stats
 from support import Counted, assert_holds, assert_rate_at_most
 
 import distmc
-from distmc.methods.evidence import search
+from distmc.methods.evidence import census
 from distmc.methods.evidence.refining import Refining
 from distmc.samplers.flows import mixture
 from distmc.stopping.estimate import UNRESOLVED
@@ -134,12 +134,12 @@ def test_a_posterior_beyond_the_priors_resolution_stops_and_says_so():
 
 def test_a_run_that_is_cut_short_says_what_it_lacks():
     result = on_cube(*SHAPES["switched labels"][:2], max_evals=8000)
-    assert result.status == "max_evals" and search.UNFINISHED in result.warnings
+    assert result.status == "max_evals" and census.UNFINISHED in result.warnings
 
 
 def test_too_many_peaks_are_owned_up_to(monkeypatch):
-    monkeypatch.setattr(search, "MOST_FLOWS", 6)
-    assert search.CROWDED in on_cube(*SHAPES["switched labels"][:2], max_evals=200_000).warnings
+    monkeypatch.setattr(census, "MOST_FLOWS", 6)
+    assert census.CROWDED in on_cube(*SHAPES["switched labels"][:2], max_evals=200_000).warnings
 
 
 def test_chains_find_the_mass_that_a_proposal_lacks(monkeypatch):

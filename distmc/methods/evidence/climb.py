@@ -1,7 +1,7 @@
 """A climb to a peak of the posterior, which ends with a quadratic model of its logarithm there.
 
 It is BFGS on a root of the inverse Hessian, with differences taken along that root's columns and each column rescaled
-by its own second difference (Coope, 1987). So its steps suit the peak's own widths, whatever they are.
+by its own second difference, after Coope. So its steps suit the peak's own widths, whatever they are.
 """
 
 import math
@@ -13,7 +13,7 @@ from distmc.stored import Array, Stored
 
 FIRST_WIDTH, WIDEST, NARROWEST = 0.01, 1.5, 1e-12
 DIFFERENCE = 0.2  # Of a width: enough for single precision.
-RESCALING = 30.0  # The most in one step.
+RESCALING, RESIZING = 30.0, 5.0  # The most in one step: of the climb, and of sizing.
 WALL = 9.0  # The curvature taken where the likelihood vanishes on a side.
 TRIED, LONGEST_MOVE = np.array([1 / 12, 1 / 3, 1, 2.5]), 1.5  # Of Newton's step; and on any one axis.
 ARRIVED, PROGRESS, MOST_IDLE = 0.01, 2e-3, 3  # The rise that is left; a rise that counts; steps without one.
@@ -126,9 +126,8 @@ class Climb(Stored):
         """Widths at which the logarithm has fallen by a half. Unlike curvature they exist at a cusp or a wall too."""
         falls = self.height - heights.reshape(2, -1)
         one_sided = 2 * np.minimum(np.abs(falls).min(axis=0), WALL)
-        factors = self._rescale(
-            np.where(np.isfinite(falls).all(axis=0), np.abs(falls.sum(axis=0)), one_sided).clip(1 / 25, 25)
-        )
+        curvature = np.where(np.isfinite(falls).all(axis=0), np.abs(falls.sum(axis=0)), one_sided)
+        factors = self._rescale(curvature.clip(RESIZING**-2, RESIZING**2))
         self.n_idle += 1
         if self.n_idle >= SIZINGS or np.abs(np.log(factors)).max() < SIZED:
             shaping = "flanks" if self.has_hessian else "cross"
@@ -141,9 +140,8 @@ class Climb(Stored):
         curvatures = 4 * (2 * self.height - heights.reshape(2, -1).sum(axis=0))
         first, second = np.triu_indices(dim, 1)
         hessian = np.diag(curvatures[:dim])
-        hessian[first, second] = hessian[second, first] = (
-            curvatures[dim:] - curvatures[first] - curvatures[second]
-        ) / 2
+        mixed = (curvatures[dim:] - curvatures[first] - curvatures[second]) / 2
+        hessian[first, second] = hessian[second, first] = mixed
         values, axes = np.linalg.eigh(hessian)
         slope = np.subtract(*heights.reshape(2, -1)[:, :dim])
         # In many dimensions a slope can look level only because the frame has not yet learned a long valley.

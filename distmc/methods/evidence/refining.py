@@ -23,7 +23,8 @@ from distmc.stored import Stored
 FLOWS = "flow mixture"
 FAR_ERRORS = 4.5  # Standard errors between two estimates that disagree.
 TEMPERING_SLACK = 0.2  # In ln Z. A quick pass has a bias that its error does not show.
-HEAVIEST = 64
+HEAVIEST = 64  # Of its points, for climbs to start from if it disagrees.
+MOST_RESTARTS = 2  # If it still has doubts then, plain sampling ends sooner.
 
 
 @dataclass
@@ -57,6 +58,9 @@ class Refining(Stored):
             return False
         gap = abs(float(np.diff([Scaled(e.value, e.exponent).log()[0] for e in (estimate, self.checked)])[0]))
         return gap > self.slack + FAR_ERRORS * np.hypot(relative_error(estimate), relative_error(self.checked))
+
+    def is_stuck(self, estimate: Estimate) -> bool:
+        return bool(estimate.doubts) and self.auto.n_restarts >= MOST_RESTARTS and not self.slack
 
     def is_better(self, estimate: Estimate) -> bool:
         return bool(self.slack) or (relative_error(estimate) < relative_error(self.checked) and not estimate.doubts)

@@ -217,10 +217,8 @@ class Sampling(Stored):
         z, log_l = np.hstack([z for z, _ in states]), np.concatenate([log_l for _, log_l in states])
         own, tally = log_l - self.proposal.log_ratio(z), self.tally
         tally.states += [np.array([own, chains.log_umbrella(own)])] * bool(walking.states)
-        points, log_w = (
-            Evaluated(np.hstack([walking.z, z]), np.append(walking.log_l, log_l)),
-            np.append(walking.log_w, own),
-        )
+        points = Evaluated(np.hstack([walking.z, z]), np.append(walking.log_l, log_l))
+        log_w = np.append(walking.log_w, own)
         lesson = Lesson.of(points, log_w, chains.log_umbrella(log_w), len(walking.log_w), rng)
         self.lessons = [*self.lessons, lesson][-lessons.MOST_REMEMBERED :]
         mark = Mark(lesson.log_z, tally.noise, max(lesson.inefficiency, 1 / max(tally.efficiency, 1e-9)))

@@ -1,8 +1,4 @@
-"""The search for the posterior's peaks: waves of climbs, until more of them are unlikely to find more mass.
-
-Peaks that only one climb has reached suggest others that none has (Good, 1953). So the search goes on while those hold
-mass, and for a few waves even if they do not.
-"""
+"""The search for the posterior's peaks: waves of climbs, until more of them are unlikely to find more mass."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,119 +7,38 @@ import numpy as np
 
 from distmc.batches.plan import Plan, ceil_pow2
 from distmc.methods.evidence import settings, starts
+from distmc.methods.evidence.census import Census
 from distmc.methods.evidence.climb import Climb
 from distmc.methods.evidence.requests import Evaluated, Request
 from distmc.samplers.base import normal
-from distmc.samplers.flows.mixture_fit import MOST_FLOWS
 from distmc.sequences import quasirandom
 from distmc.statistics.weights import log_sum
-from distmc.stored import Array, Ints, Stored
-
-UNFINISHED = "the search for the posterior's peaks had not ended, so some may be missing. Raise max_evals"
-UNCONFIRMED = "the budget was too small to tell whether the posterior has further peaks. Raise max_evals"
-CROWDED = "the posterior has more separate peaks than could be followed, so ln Z may be too low"
+from distmc.stored import Array, Ints
 
 OVERRUN = 2.0  # Of a wave's usual cost. Then only its highest climb goes on, for as long again.
+TO_FINISH = 6  # Evaluations for each axis that sizing takes.
 SAME_PEAK, SAME_HEIGHT, NEIGHBOURS = 0.5, 1.0, 4  # A squared distance for each axis; a gap to the quadratic model.
 ON_FLANK, MISFIT = 12, 0.08  # A factor on that distance; and a share of it, for the gap.
 NEGLIGIBLE, CHEAP_HESSIAN = 14, 20  # In ln of the mass. Beyond this dimension such a peak's shape is not measured.
-NEWS, MINOR = 0.05, 0.1  # Shares of the mass: what a wave must add; what a peak may hold to count as one of many.
-UNFOUND_SHARE = 0.4  # Of rtol. With more as a standard error, the tolerance could hardly be met.
-FEWEST_SUMMITS = 0.25  # Of the climbs' ends. If the rest are on ridges, so are these.
-ALIKE, UNLIKELY, LIKELY = 1.5, 0.02, 0.1  # In ln of the mass; and chances that end the search, and that raise doubt.
-QUIET_WAVES = 3  # Without news, for as long as climbs end alone.
-LINES_SHARE, GROWTH, MOST_GROWTH = 0.75, 1.2, 4.0
-MOST_PEAKS, LEGION, FROM_A_CROWD = 4 * MOST_FLOWS, 0.2, 8  # The second is a share of the mass on lone peaks.
+LINES_SHARE, GROWTH, MOST_GROWTH = 0.75, 1.2, 4.0  # Of a later wave's points; and of the waves.
 MOST_FRUITLESS = 6  # Climbs from points that others have met, besides one for each peak.
 
 
 @dataclass
-class Search(Stored):
+class Search(Census):
     climbs: list[Climb] = field(default_factory=list)  # Under way.
-    peaks: list[Climb] = field(default_factory=list)
     n_waves: int = 0
-    n_quiet: int = 0  # Before this wave.
-    log_found: float = -math.inf  # ln of the peaks' mass before this wave.
     log_surveyed: float = -math.inf  # ln of the first look's mean likelihood.
     spent: int = 0
     deadline: int = 0  # What it may have spent when this wave's climbs are cut short.
     n_followed: int = 0
-    n_hinted: int = 0  # What climbs from the user's points count for.
     origins: Array | None = None  # Of the points on lines that are under way.
     axes: Ints | None = None
     n_asked: int = 0  # The climbs whose points are under way.
 
     @property
-    def summits(self) -> list[Climb]:
-        """The peaks where the slope vanished."""
-        summits = [peak for peak in self.peaks if peak.arrived]
-        are_sure = len(summits) >= FEWEST_SUMMITS * len(self.peaks)
-        return [peak for peak in summits if are_sure or peak.n_found > 1]
-
-    @property
-    def n_ended(self) -> int:
-        """The climbs that have ended, but for those from the user's points."""
-        return sum(peak.n_found for peak in self.peaks) - self.n_hinted
-
-    @property
-    def log_mass(self) -> float:
-        return float(log_sum(np.array([-math.inf, *(peak.log_mass for peak in self.summits)])))
-
-    @property
     def log_guess(self) -> float:
         return max(self.log_mass, self.log_surveyed)
-
-    @property
-    def lone(self) -> Array:
-        """The share of the mass on each peak that only one climb has found."""
-        total = log_sum(np.array([-math.inf, *(peak.log_mass for peak in self.peaks)]))
-        return np.exp(np.array([peak.log_mass for peak in self.summits if peak.n_found == 1]) - total)
-
-    @property
-    def chance_of_another(self) -> float:
-        """That its climbs would all have missed one of several like peaks, had there been one more of them."""
-        top = max((peak.log_mass for peak in self.summits), default=0)
-        counts = [peak.n_found for peak in self.summits if peak.log_mass > top - ALIKE]
-        return (len(counts) + 1) * (1 + 1 / len(counts)) ** -sum(counts) if counts[1:] and not self.is_crowded else 0.0
-
-    @property
-    def is_crowded(self) -> bool:
-        return len(self.peaks) > MOST_PEAKS or (len(self.peaks) > MOST_FLOWS and self.lone.sum() > LEGION)
-
-    @property
-    def highest(self) -> list[Climb]:
-        """The peaks that deserve a flow each, from the heaviest down."""
-        return sorted(self.peaks, key=lambda peak: -peak.log_mass)[
-            : FROM_A_CROWD if self.is_crowded else MOST_FLOWS - 1
-        ]
-
-    @property
-    def unfound(self) -> float:
-        """The share of the mass on small peaks that no climb has found. If they are legion, draws must find them."""
-        lone = self.lone
-        return 0.0 if self.is_crowded else float(lone[lone < MINOR].sum())
-
-    @property
-    def quiet_waves(self) -> int:
-        return 0 if self.log_mass > self.log_found + NEWS else self.n_quiet + 1
-
-    def is_saturated(self, plan: Plan) -> bool:
-        lone, enough = self.lone, self.n_ended >= settings.FEWEST_CLIMBS and self.chance_of_another < UNLIKELY
-        ended = self.quiet_waves >= QUIET_WAVES or (enough and len(lone) < 2 and lone.sum() < settings.tolerated(plan))
-        return self.is_crowded or (ended and not self.blocks_tolerance(plan))
-
-    def blocks_tolerance(self, plan: Plan) -> bool:
-        return self.unfound > UNFOUND_SHARE * (plan.goal.rtol or settings.USUAL_RTOL)
-
-    def doubts(self, plan: Plan) -> tuple[str, ...]:
-        if self.peaks and self.n_ended < settings.FEWEST_CLIMBS:
-            return (UNCONFIRMED,)
-        suspect = self.chance_of_another > LIKELY or self.lone.sum() > settings.tolerated(plan)
-        in_progress = suspect and not self.quiet_waves and len(self.summits) > 1 and not self.is_crowded
-        return (UNFINISHED,) if in_progress or self.blocks_tolerance(plan) else ()
-
-    def cautions(self) -> tuple[str, ...]:
-        return (CROWDED,) if self.is_crowded and self.lone.sum() > NEWS else ()
 
     def allowance(self, plan: Plan) -> int:
         share = settings.DOUBTED_SHARE if not self.peaks or self.doubts(plan) else settings.SEARCH_SHARE
@@ -166,7 +81,7 @@ class Search(Stored):
         left, parts = self.allowance(plan), []
         for rank, climb in enumerate(list(self.climbs)):
             overdue = self.spent > self.deadline + (not rank) * OVERRUN * settings.climb_cost(plan.dim)
-            if climb.is_rising and (overdue or left < 6 * plan.dim):
+            if climb.is_rising and (overdue or left < TO_FINISH * plan.dim):
                 climb.halt()
             if climb.n_points <= left:
                 parts.append(climb.points())
@@ -182,9 +97,8 @@ class Search(Stored):
             self.begin_wave(plan, points)
             return
         asked, self.n_asked = self.climbs[: self.n_asked], 0
-        for climb, heights in zip(
-            asked, np.split(points.heights, np.cumsum([c.n_points for c in asked])), strict=False
-        ):
+        ends = np.cumsum([climb.n_points for climb in asked])
+        for climb, heights in zip(asked, np.split(points.heights, ends[:-1]), strict=True):
             climb.tell(heights)
         self.sort_out(asked)
 

@@ -9,10 +9,11 @@ SURVEYED_AN_AXIS = 1024  # Doubled for each axis: in few dimensions a narrow pea
 CLIMBING_SHARE, CLIMBING_EVALS, MOST_CLIMBS = 0.08, 30_000, 24  # Of one wave.
 FEWEST_CLIMBS = 6  # They miss one of two equal basins 3 times in 100.
 SEARCH_SHARE, DOUBTED_SHARE = 0.4, 0.78  # The second holds while the run could not converge without more.
-TEMPERING_FROM, MOST_TEMPERED_DIM = 20_000, 32
-CHAINS_SHARE, FEWEST_CHAINS, MOST_CHAINS = 1 / 256, 8, 256
+TEMPERING_FROM, MOST_TEMPERED_DIM = 20_000, 32  # With fewer points or more axes, a quick pass seldom reaches the mass.
+CHAINS_SHARE, FEWEST_CHAINS, MOST_CHAINS = 1 / 256, 8, 256  # Then one chain is a share that rtol=0.05 can ignore.
 FEWEST_STEPS, STEPS, MOST_STEPS = 3, 8, 24
-ROUND_SHARE, SMALLEST_ROUND, USUAL_ROUND, POINTS_AN_AXIS = 1 / 32, 256, 2048, 60
+STEPS_POWER = 0.75  # Under 1, since many short walks do less than a few long ones.
+ROUND_SHARE, SMALLEST_ROUND, USUAL_ROUND, POINTS_AN_AXIS = 1 / 32, 256, 2048, 60  # Enough to fit the next proposal to.
 SAMPLES_SHARE, USUAL_SAMPLES = 1 / 8, 2000  # The effective sample size, unless one is asked for.
 USUAL_RTOL = 0.05  # What a run that spends its budget is held to.
 TOLERATED_SHARE, TOLERATED = 0.25, (0.004, 0.02)  # Of rtol, for the mass that may be missing; and its limits.
@@ -26,9 +27,8 @@ def effort(plan: Plan) -> int:
 
 
 def survey_size(plan: Plan) -> int:
-    size = min(
-        SURVEY_SHARE * effort(plan), SURVEY_NUMBERS / plan.dim, MOST_SURVEYED, SURVEYED_AN_AXIS * 2 ** min(plan.dim, 8)
-    )
+    useful = min(SURVEY_NUMBERS / plan.dim, MOST_SURVEYED, SURVEYED_AN_AXIS << plan.dim)
+    size = min(SURVEY_SHARE * effort(plan), useful)
     return max(floor_pow2(max(size, FEWEST_SURVEYED)), plan.min_round)
 
 
@@ -57,9 +57,8 @@ def _chains_needed(plan: Plan) -> int:
 
 def n_steps(plan: Plan) -> int:
     """Of a walk. More chains than it needs, to keep a cluster busy, take fewer."""
-    return max(
-        round(min(STEPS + plan.dim / 2, MOST_STEPS) * (_chains_needed(plan) / n_chains(plan)) ** 0.75), FEWEST_STEPS
-    )
+    usual = min(STEPS + plan.dim / 2, MOST_STEPS)
+    return max(round(usual * (_chains_needed(plan) / n_chains(plan)) ** STEPS_POWER), FEWEST_STEPS)
 
 
 def first_round(plan: Plan) -> int:

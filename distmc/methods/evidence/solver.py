@@ -32,7 +32,8 @@ FEWEST_EVALS = 64
 POOR, POOR_AN_AXIS = 10, 1.05  # Draws for an effective sample. If the peaks need more, they call for tempering.
 TO_TEMPER = 600  # Evaluations for each axis.
 FROM_TEMPERING, FROM_A_ROUND = 4, 2  # The climbs that their stray points may start.
-FEWEST_TO_REFINE, REFINED_EFFICIENCY = 2**13, 0.1
+# To refine: the evaluations that must remain to be drawn, the efficiency, and the share of the usual samples.
+FEWEST_TO_REFINE, REFINED_EFFICIENCY, REFINED_SAMPLES = 2**13, 0.1, 0.25
 FINE = 0.02  # An rtol from which on a better design can repay its learning.
 
 
@@ -108,10 +109,8 @@ class AutoEvidenceSolver(Solver):
         tally = sampling.tally
         if not self.may_refine or tally.samples is None or self.is_searching or plan.goal.rtol > FINE:
             return False
-        ample = (
-            tally.samples.size >= (plan.n_samples or settings.n_samples(plan) / 4)
-            and tally.efficiency > REFINED_EFFICIENCY
-        )
+        wanted = plan.n_samples or REFINED_SAMPLES * settings.n_samples(plan)
+        ample = tally.samples.size >= wanted and tally.efficiency > REFINED_EFFICIENCY
         # No design lifts an error that is an allowance for what may be missing.
         sure = not self.sampled(plan, sampling).doubts and self.search.unfound < tally.noise / 4
         pays = min(need, plan.remaining) > max(plan.spent / 2, FEWEST_TO_REFINE)
@@ -151,9 +150,8 @@ class AutoEvidenceSolver(Solver):
         if self.sampling is not None or self.tempered is not None or self.search.log_guess <= before + 0.1:
             return None
         guess = Scaled.exp(np.array([[self.search.log_guess]]))
-        return Estimate(
-            guess.data[0], guess.data[0], guess.exponent, 4, "searching", doubts=(SEARCHING,), verdict=False
-        )
+        value = guess.data[0]
+        return Estimate(value, value, guess.exponent, 4, "searching", doubts=(SEARCHING,), verdict=False)
 
     def tell_tempering(self, plan: Plan, batch: TrialPoints, summary: Any) -> Estimate | None:
         assert self.tempering is not None
@@ -168,7 +166,7 @@ class AutoEvidenceSolver(Solver):
         refining = self.refining
         assert refining is not None
         estimate = refining.auto.tell(plan, batch, summary)
-        if estimate is None or not refining.disagrees(estimate):
+        if estimate is None or not (refining.disagrees(estimate) or refining.is_stuck(estimate)):
             return estimate and refining.better(estimate)
         if (heaviest := refining.heaviest()) is not None:
             self.search.follow(plan, heaviest, FROM_TEMPERING)
@@ -201,7 +199,7 @@ class AutoEvidenceSolver(Solver):
             self.search, self.sampling, self.may_refine = work["search"], work["sampling"], work["may_refine"]
             for tag, request in work["requests"].items():
                 self.send(plan, tag, request)
-        # Before there was a search, the refinement followed tempering, whose estimate was its only check.
+        # Format 1 has no search: its refinement follows tempering, whose estimate is its only check.
         checked = work.get("checked") if "search" in work else work["pass"].estimate
         if checked is not None:
             self.refining = Refining.restored(plan, checked, work, was_sampled="search" in work)

@@ -13,7 +13,7 @@ from distmc.stored import Array, Ints
 HEADS = 512  # The highest points, which are told apart by their distances.
 MOST_PAIRED_DIM, POINTS_A_TERM = 12, 4  # For a regression on all products; and for any.
 BASES, BASE_POWER = 24, 0.3  # The peaks that lines go through, and the power of their masses by which they are picked.
-MOST_EXAMINED = 8192
+MOST_EXAMINED, LEFT = 8192, 0.1  # Of the highest points; and a move along an axis of the cube that leaves a peak.
 EXPLAINED = 2.0  # A point this far above the quadratic models is on something else.
 
 
@@ -69,9 +69,8 @@ def lines(peaks: list[Climb], size: int, rng: np.random.Generator) -> tuple[Arra
     An axis on which a peak is narrow gets more of them, since others like it would be hard to hit there.
     """
     dim, masses = len(peaks[0].z), np.array([peak.log_mass for peak in peaks])
-    bases = resample(
-        normalised(BASE_POWER * np.where(masses >= np.sort(masses)[-BASES:][0], masses, -np.inf)), size, rng
-    )
+    chances = normalised(BASE_POWER * np.where(masses >= np.sort(masses)[-BASES:][0], masses, -np.inf))
+    bases = resample(chances, size, rng)
     origins = np.array([peak.z for peak in peaks]).T[:, bases]
     z, axes = origins.copy(), np.empty(size, np.int64)
     for k in np.unique(bases):
@@ -94,7 +93,7 @@ def from_lines(points: Evaluated, peaks: list[Climb], origins: Array, axes: Ints
 def _apart(z: Array, rows: Ints, origins: Array, count: int) -> Ints:
     """The first rows, but for those that have barely left their own peak."""
     moved = np.abs(special.ndtr(z[:, rows]) - special.ndtr(origins[:, rows])).max(axis=0)
-    return rows[moved > 0.1][:count]
+    return rows[moved > LEFT][:count]
 
 
 def unexplained(points: Evaluated, peaks: list[Climb]) -> Ints:

@@ -13,10 +13,8 @@ from distmc.stored import Array, Ints
 EVIDENCE, FAVOURED_EVIDENCE, HINT = 10, 3, 4
 MOST_TERMS = 8  # Of one trend or scale.
 PAIRS, PARENTS = 8, 4  # The products that are tried, and the variables whose powers are.
-PASSES, MILD = (
-    3,
-    0.15,
-)  # Trend and scale in turn, since each weighs the other's points, unless ln of the scale varies so little.
+PASSES = 3  # Of trend and scale in turn, since each weighs the other's points.
+MILD = 0.15  # A spread of ln of the scale that needs only one.
 CONSTANT = np.full((1, 4), -1)
 
 
@@ -85,13 +83,9 @@ def _trend(
     if not chosen and not is_scaled:
         return last
     constant, linear, of_own, of_chosen = np.split(coefficients, [1, 1 + len(x), len(fixed)])
-    if not chosen:  # Then the linear part is mostly right already, and its change mostly noise (James and Stein).
-        change = trust * (linear @ white)
-        linear = (
-            linear * max(1 - len(x) * ((change * misses) @ (change * misses)) / max(change @ misses, 1e-150) ** 2, 0)
-            if log_scale.std() < MILD
-            else linear
-        )
+    if not chosen and log_scale.std() < MILD:  # Then the linear part was nearly right, and its change is mostly noise.
+        scores = trust * (linear @ white) * misses
+        linear = linear * max(1 - len(x) * (scores @ scores) / max(scores.sum(), 1e-150) ** 2, 0)
     terms, bends = np.concatenate([pool, offsets])[chosen], np.array(chosen, int) < len(pool)
     trend = Polynomial(np.concatenate([CONSTANT, terms[bends]]), np.append(constant, of_chosen[bends]))
     offset = Polynomial(np.concatenate([own, terms[~bends]]), np.append(of_own, of_chosen[~bends]))
@@ -112,9 +106,8 @@ def _scale(
     if not len(pool):
         return None
     features, ones = products(x, pool), np.ones((1, len(w)))
-    coefficients, chosen = _regression(
-        ones, features, target, w, np.where(pool[:, 1] < 0, bars[pool[:, 0]], _bar(len(x) ** 2))
-    )
+    bars = np.where(pool[:, 1] < 0, bars[pool[:, 0]], _bar(len(x) ** 2))
+    coefficients, chosen = _regression(ones, features, target, w, bars)
     design = np.concatenate([ones, features[chosen]])
     projection = np.linalg.solve((design * w) @ design.T + 1e-12 * np.eye(len(design)), design * w)
     for _ in range(3):

@@ -145,9 +145,8 @@ def causal_order(z: Array, w: Array) -> Ints:
     while left:
         inverse, cross = np.linalg.inv(gram[np.ix_(left, left)]), gram[dim:, :dim][np.ix_(left, left)]
         unexplained = np.maximum(gram.diagonal()[dim:][left] - ((cross @ inverse) * cross).sum(axis=1), 1e-9)
-        gains = (
-            np.log1p((cross @ inverse) ** 2 / inverse.diagonal() / unexplained[:, None]) + scaling[np.ix_(left, left)]
-        )
+        bending = np.log1p((cross @ inverse) ** 2 / inverse.diagonal() / unexplained[:, None])
+        gains = bending + scaling[np.ix_(left, left)]
         net = (gains - gains.T).sum(axis=0)
         net[np.abs(net) < 1.4 * EVIDENCE * len(left) ** 0.5 / size] = 0
         order.insert(0, left.pop(len(left) - 1 - int(net[::-1].argmax())))

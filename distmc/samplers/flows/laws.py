@@ -67,8 +67,6 @@ def widened(knots: Array, share: float, factor: float) -> Array:
 @cache
 def log_normal_radius(dim: int) -> Array:
     """The law of ln of the length of a standard normal vector."""
-    lower, upper = (
-        special.gammaincinv(dim / 2, special.ndtr(LEVELS)),
-        special.gammainccinv(dim / 2, special.ndtr(-LEVELS)),
-    )
+    lower = special.gammaincinv(dim / 2, special.ndtr(LEVELS))
+    upper = special.gammainccinv(dim / 2, special.ndtr(-LEVELS))
     return np.log(2 * np.where(LEVELS < 0, lower, upper)) / 2

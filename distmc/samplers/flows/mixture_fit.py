@@ -14,7 +14,7 @@ from distmc.stored import Array, Ints
 
 MOST_FLOWS = 160
 MOST_FITTED, POINTS_AN_ENTRY = 4000, 3  # For one flow; and for each entry of its covariance, if that is more.
-LEAST_MASS, LEAST_SHARE = 2e-5, 0.15  # The second is of an equal share, for all of the mixture.
+LEAST_MASS, LEAST_SHARE = 2e-5, 0.15  # To keep a flow; and of the draws, those shared by the masses' roots.
 OWNED = 0.02  # The responsibility from which a point counts for a flow.
 FEWEST_TO_SPLIT, POINTS_AN_AXIS = 100, 12
 SPLITS, MERGERS = 4, 2  # Tried at each refit.
@@ -22,8 +22,9 @@ OVERLAP = 0.08  # Of the smaller flow's mass. Flows that share less are not merg
 PENALTY, LEAST_GAIN = 1.5, 0.01  # In ln of the likelihood: for each parameter; and for each point, to pay for a flow.
 SHARPNESS = 4  # Of a cut, in standard deviations.
 TRIAL_SHARE, PROMISING = 0.4, 0.08  # Of those points, for a first try at a split; and how far it may fall short.
-MOST_CUTS = 8
-STRAINED, LOG_HEAVIEST = 0.4, 6.0
+MOST_CUTS = 8  # Across single axes, besides the widest and the first ones.
+STRAINED, LOG_HEAVIEST = 0.4, 6.0  # A part of the weights' variance that is worth a split; and a cap on one weight.
+REORDERED, CAUSES_FIRST = 0.5, 0.7  # Chances, which spread costly trials over the refits.
 
 
 class _Part(NamedTuple):
@@ -120,10 +121,9 @@ def _merged(parts: list[_Part], z: Array, rng: np.random.Generator) -> list[_Par
         pair = np.divmod((np.where(overlap < OVERLAP, 0, overlap) * rng.random(overlap.shape)).argmax(), len(parts))
         both, w = [parts[k] for k in pair], owned[list(pair)].sum(axis=0)
         whole = _fitted(z, w, max(both, key=lambda part: part.mass).flow, rng)
-        whole = (
-            _reordered(whole, z, rng) if _score([whole], z, w) < _score(both, z, w) and rng.random() < 0.5 else whole
-        )
-        if _score([whole], z, w) > _score(both, z, w):
+        if _score([whole], z, w) < (apart := _score(both, z, w)) and rng.random() < REORDERED:
+            whole = _reordered(whole, z, rng)
+        if _score([whole], z, w) > apart:
             parts = [whole, *(part for k, part in enumerate(parts) if k not in pair)]
     return parts
 
@@ -133,17 +133,9 @@ def _reordered(part: _Part, z: Array, rng: np.random.Generator) -> _Part:
     if part.flow.bend is None or part.flow.bend.influence.sum() < 0.99:
         return part
     rows, given = np.flatnonzero(part.w), np.arange(len(z))
-    orders = {
-        tuple(order)
-        for order in (
-            flow_fit.causal_order(z[:, rows], part.w[rows] / part.mass),
-            given if rng.random() < 0.7 else given[::-1],
-        )
-    }
-    others = [
-        _fitted(z, part.w, part.flow, rng, np.array(order), is_trial=True)
-        for order in sorted(orders - {tuple(part.flow.order)})
-    ]
+    causal = flow_fit.causal_order(z[:, rows], part.w[rows] / part.mass)
+    orders = {tuple(causal), tuple(given if rng.random() < CAUSES_FIRST else given[::-1])} - {tuple(part.flow.order)}
+    others = [_fitted(z, part.w, part.flow, rng, np.array(order), is_trial=True) for order in sorted(orders)]
     return max([part, *others], key=lambda each: _score([each], z, part.w))
 
 
