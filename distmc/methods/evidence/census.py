@@ -87,17 +87,15 @@ class Census(Stored):
     def is_saturated(self, plan: Plan) -> bool:
         lone, enough = self.lone, self.n_ended >= settings.FEWEST_CLIMBS and self.chance_of_another < UNLIKELY
         ended = self.quiet_waves >= QUIET_WAVES or (enough and len(lone) < 2 and lone.sum() < settings.tolerated(plan))
-        return self.is_crowded or (ended and not self.blocks_tolerance(plan))
-
-    def blocks_tolerance(self, plan: Plan) -> bool:
-        return self.unfound > UNFOUND_SHARE * (plan.goal.rtol or settings.USUAL_RTOL)
+        return self.is_crowded or (ended and self.unfound <= UNFOUND_SHARE * (plan.goal.rtol or settings.FINE_RTOL))
 
     def doubts(self, plan: Plan) -> tuple[str, ...]:
         if self.peaks and self.n_ended < settings.FEWEST_CLIMBS:
             return (UNCONFIRMED,)
         suspect = self.chance_of_another > LIKELY or self.lone.sum() > settings.tolerated(plan)
         in_progress = suspect and not self.quiet_waves and len(self.summits) > 1 and not self.is_crowded
-        return (UNFINISHED,) if in_progress or self.blocks_tolerance(plan) else ()
+        too_much = self.unfound > UNFOUND_SHARE * (plan.goal.rtol or settings.USUAL_RTOL)
+        return (UNFINISHED,) if in_progress or too_much else ()
 
     def cautions(self) -> tuple[str, ...]:
         return (CROWDED,) if self.is_crowded and self.lone.sum() > NEWS else ()

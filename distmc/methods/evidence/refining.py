@@ -65,10 +65,14 @@ class Refining(Stored):
     def is_better(self, estimate: Estimate) -> bool:
         return bool(self.slack) or (relative_error(estimate) < relative_error(self.checked) and not estimate.doubts)
 
-    def better(self, estimate: Estimate) -> Estimate | None:
+    def better(self, estimate: Estimate, unfound: float) -> Estimate | None:
+        """No design makes up for the share that lies on `unfound` peaks, so that stays in the error."""
         if estimate.verdict is False or not self.is_better(estimate):
             return None
-        return replace(estimate, cautions=estimate.cautions + self.checked.cautions * (not self.slack))
+        cautions = estimate.cautions + self.checked.cautions * (not self.slack)
+        return replace(
+            estimate, standard_error=np.hypot(estimate.standard_error, unfound * estimate.value), cautions=cautions
+        )
 
     def heaviest(self) -> Evaluated | None:
         store = self.auto.known.store

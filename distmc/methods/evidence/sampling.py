@@ -28,7 +28,7 @@ LEARNING = "the samples do not yet cover all of the posterior, so ln Z is probab
 FEW_POINTS = "the estimate rests on a few heavy points, so the true error may be far larger. Raise max_evals"
 
 EASY = 0.5  # An efficiency at which a first proposal needs no second to confirm it, nor a second walk.
-HARD, UNLEARNED, FINEST = 4, 0.15, 0.015  # An inefficiency; a share of rtol; and the rtol of a fixed budget.
+HARD, UNLEARNED = 4, 0.15  # The first proposal's inefficiency; and a share of rtol.
 LAG = 5  # Times what the chains have reached beyond the draws: they are slow to fill a place.
 DRIFT_NOISE = 0.5  # Of the draws' standard error: the bridge is steadier than they are.
 SLOW, SLOW_RISE = 5, 0.1  # Proposals, and what ln Z has gained since the second.
@@ -92,7 +92,10 @@ class Sampling(Stored):
     @property
     def was_slow(self) -> bool:
         """Whether the proposals have gained on the posterior little by little, as they do down a funnel."""
-        return len(self.marks) >= SLOW and self.marks[-1].log_z > self.marks[1].log_z + SLOW_RISE
+        if len(self.marks) < SLOW:
+            return False
+        second = self.marks[1]
+        return self.log_z > second.log_z + SLOW_RISE + 2 * min(second.noise, SLOW_RISE)
 
     @property
     def missing(self) -> float:
@@ -113,7 +116,7 @@ class Sampling(Stored):
         unseen = tally.largest_share * float(np.interp(tally.tail.index()[0], *UNSEEN_TERMS))
         # Where the proposal had much to learn, its learning has ended with a little left.
         was_hard = bool(self.marks) and self.marks[0].inefficiency > HARD
-        unlearned = UNLEARNED * (min(plan.goal.rtol, settings.USUAL_RTOL) or FINEST) * was_hard
+        unlearned = UNLEARNED * (min(plan.goal.rtol, settings.USUAL_RTOL) or settings.FINE_RTOL) * was_hard
         error = np.hypot(plain.standard_error, plain.value * math.hypot(unseen + self.missing, unfound, unlearned))
         return replace(plain, standard_error=error, bias=0.0, tail=None, doubts=self.doubts(plan), fewest=0)
 

@@ -12,10 +12,12 @@ SEARCH_SHARE, DOUBTED_SHARE = 0.4, 0.78  # The second holds while the run could 
 TEMPERING_FROM, MOST_TEMPERED_DIM = 20_000, 32  # With fewer points or more axes, a quick pass seldom reaches the mass.
 CHAINS_SHARE, FEWEST_CHAINS, MOST_CHAINS = 1 / 256, 8, 256  # Then one chain is a share that rtol=0.05 can ignore.
 FEWEST_STEPS, STEPS, MOST_STEPS = 3, 8, 24
+STEPS_AN_AXIS = 1.5  # Where that is fewer.
 STEPS_POWER = 0.75  # Under 1, since many short walks do less than a few long ones.
 ROUND_SHARE, SMALLEST_ROUND, USUAL_ROUND, POINTS_AN_AXIS = 1 / 32, 256, 2048, 60  # Enough to fit the next proposal to.
+FEW_AXES = 400  # Points for each, where that is fewer.
 SAMPLES_SHARE, USUAL_SAMPLES = 1 / 8, 2000  # The effective sample size, unless one is asked for.
-USUAL_RTOL = 0.05  # What a run that spends its budget is held to.
+USUAL_RTOL, FINE_RTOL = 0.05, 0.015  # What a run that spends its budget is held to, and what it aims for.
 TOLERATED_SHARE, TOLERATED = 0.25, (0.004, 0.02)  # Of rtol, for the mass that may be missing; and its limits.
 
 
@@ -57,12 +59,12 @@ def _chains_needed(plan: Plan) -> int:
 
 def n_steps(plan: Plan) -> int:
     """Of a walk. More chains than it needs, to keep a cluster busy, take fewer."""
-    usual = min(STEPS + plan.dim / 2, MOST_STEPS)
+    usual = min(STEPS + plan.dim / 2, MOST_STEPS, 1 + STEPS_AN_AXIS * plan.dim)
     return max(round(usual * (_chains_needed(plan) / n_chains(plan)) ** STEPS_POWER), FEWEST_STEPS)
 
 
 def first_round(plan: Plan) -> int:
-    usual = max(USUAL_ROUND, POINTS_AN_AXIS * plan.dim)
+    usual = max(min(USUAL_ROUND, FEW_AXES * plan.dim), POINTS_AN_AXIS * plan.dim)
     return int(max(min(ROUND_SHARE * effort(plan), usual), SMALLEST_ROUND, 2 * plan.min_round))
 
 

@@ -33,7 +33,7 @@ POOR, POOR_AN_AXIS = 10, 1.05  # Draws for an effective sample. If the peaks nee
 TO_TEMPER = 600  # Evaluations for each axis.
 FROM_TEMPERING, FROM_A_ROUND = 4, 2  # The climbs that their stray points may start.
 # To refine: the evaluations that must remain to be drawn, the efficiency, and the share of the usual samples.
-FEWEST_TO_REFINE, REFINED_EFFICIENCY, REFINED_SAMPLES = 2**13, 0.1, 0.25
+FEWEST_TO_REFINE, REFINED_EFFICIENCY, REFINED_SAMPLES = 2**13, 0.03, 0.1
 FINE = 0.02  # An rtol from which on a better design can repay its learning.
 
 
@@ -111,9 +111,8 @@ class AutoEvidenceSolver(Solver):
             return False
         wanted = plan.n_samples or REFINED_SAMPLES * settings.n_samples(plan)
         ample = tally.samples.size >= wanted and tally.efficiency > REFINED_EFFICIENCY
-        # No design lifts an error that is an allowance for what may be missing.
-        sure = not self.sampled(plan, sampling).doubts and self.search.unfound < tally.noise / 4
-        pays = min(need, plan.remaining) > max(plan.spent / 2, FEWEST_TO_REFINE)
+        sure = not self.sampled(plan, sampling).doubts
+        pays = min(need, plan.remaining) > max(plan.spent / 4, FEWEST_TO_REFINE)
         return ample and sure and pays and not sampling.was_slow
 
     def is_futile(self, plan: Plan) -> bool:
@@ -167,7 +166,7 @@ class AutoEvidenceSolver(Solver):
         assert refining is not None
         estimate = refining.auto.tell(plan, batch, summary)
         if estimate is None or not (refining.disagrees(estimate) or refining.is_stuck(estimate)):
-            return estimate and refining.better(estimate)
+            return estimate and refining.better(estimate, self.search.unfound)
         if (heaviest := refining.heaviest()) is not None:
             self.search.follow(plan, heaviest, FROM_TEMPERING)
         self.stop_refining(plan)

@@ -22,6 +22,7 @@ OVERLAP = 0.08  # Of the smaller flow's mass. Flows that share less are not merg
 PENALTY, LEAST_GAIN = 1.5, 0.01  # In ln of the likelihood: for each parameter; and for each point, to pay for a flow.
 SHARPNESS = 4  # Of a cut, in standard deviations.
 TRIAL_SHARE, PROMISING = 0.4, 0.08  # Of those points, for a first try at a split; and how far it may fall short.
+VALLEY_STEPS = 6
 MOST_CUTS = 8  # Across single axes, besides the widest and the first ones.
 STRAINED, LOG_HEAVIEST = 0.4, 6.0  # A part of the weights' variance that is worth a split; and a cap on one weight.
 REORDERED, CAUSES_FIRST = 0.5, 0.7  # Chances, which spread costly trials over the refits.
@@ -161,6 +162,9 @@ def _best_cut(flow: Flow, z: Array, w: Array, rng: np.random.Generator) -> Array
     for k, axis in enumerate([*widest, *widest, *plain[:2], *plain[rng.permutation(len(z))[:MOST_CUTS]]]):
         rows = np.argsort(axis)
         at = np.interp(0.5 if k < len(widest) else rng.uniform(0.15, 0.85), np.cumsum(w[rows]), axis[rows])
+        for _ in range(VALLEY_STEPS * (k < len(widest))):  # Two means, which put the cut between two heaps.
+            sides = np.array([axis <= at, axis > at]) * w
+            at = float(np.mean((sides @ axis + 1e-12 * at) / (sides.sum(axis=1) + 1e-12)))
         side = special.expit(SHARPNESS * (axis - at))
         volume = -float((special.entr(side) + special.entr(1 - side)) @ w)
         for share in (w * side, w * (1 - side)):
