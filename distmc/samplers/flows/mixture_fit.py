@@ -22,7 +22,7 @@ OVERLAP = 0.08  # Of the smaller flow's mass. Flows that share less are not merg
 PENALTY, LEAST_GAIN = 1.5, 0.01  # In ln of the likelihood: for each parameter; and for each point, to pay for a flow.
 SHARPNESS = 4  # Of a cut, in standard deviations.
 TRIAL_SHARE, PROMISING = 0.4, 0.08  # Of those points, for a first try at a split; and how far it may fall short.
-VALLEY_STEPS = 6
+VALLEY_STEPS, GAP, EMPTY_GAP = 6, 0.5, 1e-3  # A gap's half-width in standard deviations; of the smaller heap's mass.
 MOST_CUTS = 8  # Across single axes, besides the widest and the first ones.
 STRAINED, LOG_HEAVIEST = 0.4, 6.0  # A part of the weights' variance that is worth a split; and a cap on one weight.
 REORDERED, CAUSES_FIRST = 0.5, 0.7  # Chances, which spread costly trials over the refits.
@@ -165,6 +165,9 @@ def _best_cut(flow: Flow, z: Array, w: Array, rng: np.random.Generator) -> Array
         for _ in range(VALLEY_STEPS * (k < len(widest))):  # Two means, which put the cut between two heaps.
             sides = np.array([axis <= at, axis > at]) * w
             at = float(np.mean((sides @ axis + 1e-12 * at) / (sides.sum(axis=1) + 1e-12)))
+        smaller = min(w @ (axis <= at), w @ (axis > at))
+        if k < len(widest) and w @ (np.abs(axis - at) < GAP) < EMPTY_GAP * smaller:
+            return (axis > at).astype(float)  # A flow may bridge a gap so well that its latent space hides it.
         side = special.expit(SHARPNESS * (axis - at))
         volume = -float((special.entr(side) + special.entr(1 - side)) @ w)
         for share in (w * side, w * (1 - side)):
