@@ -78,7 +78,7 @@ def searches():
     with distmc.local_ray(16):
         distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=4000, workers=16)
         for name, call in ({"probability": failure} | models).items():
-            for min_round in (0, 512) * (name in sys.argv[2:] or not sys.argv[2:]):
+            for min_round in (0, 1024) * (name in sys.argv[2:] or not sys.argv[2:]):
                 result = call(rtol=0, max_evals=30_000, workers=16, min_round=min_round, rng=0)
                 share = result.n_evals * 0.02 / 16 / result.elapsed
                 print(f"16 workers  {name:12} min_round={min_round:<4} {share:.1%}", flush=True)
