@@ -2,6 +2,7 @@
 
 python benchmarks/scaling.py sleeping     on a real Ray, with workers that sleep
 python benchmarks/scaling.py searches     the same for probability and evidence
+python benchmarks/scaling.py sweeps       the same for many cases
 python benchmarks/scaling.py simulated    the real scheduler on a simulated clock
 python benchmarks/scaling.py checkpoints  the share of a run that goes on its checkpoint
 python benchmarks/scaling.py memory       the coordinator's peak memory
@@ -24,7 +25,7 @@ from scipy import stats
 import distmc
 from distmc.checkpoints.file import Checkpoint
 from distmc.problem.integrand import Problem
-from distmc.runtime import driver
+from distmc.runtime import coordinator, driver
 from distmc.runtime.executor import InProcess
 from distmc.runtime.scheduler import Scheduler
 
@@ -84,6 +85,23 @@ def searches():
                 print(f"16 workers  {name:12} min_round={min_round:<4} {share:.1%}", flush=True)
 
 
+def sweeps():
+    def slowly(x, seconds, centre):
+        time.sleep(seconds * len(x))
+        return np.exp(-((x - centre) ** 2).sum(axis=1))
+
+    with distmc.local_ray(8):
+        distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=2000, workers=8)
+        for method, seconds, n_cases, n in (("qmc", 0.01, 200, 128), ("auto", 0.05, 200, 128), ("auto", 0.02, 3, 8192)):
+            cases, began = [{"args": (seconds, centre)} for centre in np.linspace(0, 1, n_cases)], time.perf_counter()
+            shared = {"method": method, "rtol": 0, "max_evals": n, "workers": 8, "rng": 0}
+            results = distmc.sweep(distmc.integrate, cases, f=slowly, a=[0] * 4, b=1, **shared)
+            share = sum(result.n_evals for result in results) * seconds / 8 / (time.perf_counter() - began)
+            print(
+                f"8 workers  {n_cases} cases of {n} points  {method:5} {1e3 * seconds:.0f} ms  {share:.1%}", flush=True
+            )
+
+
 def ray_costs():
     """The coordinator's seconds for each task, and a task's round trip, on a real Ray."""
     with distmc.local_ray(2):
@@ -91,11 +109,14 @@ def ray_costs():
 
         from distmc.runtime.ray import shipping
         from distmc.runtime.ray.executor import RayExecutor
+        from distmc.runtime.ray.worker import Payload
         from distmc.runtime.tasks import Task
 
         problem = Problem(integrand, distmc.problem.domain.Box([0] * DIM, 1))
-        executor = RayExecutor("costs", [ray.put(shipping.pack(problem))], mock.Mock(workers=2, resources={}))
-        task, times = Task(problem.signature, (), ()), []
+        packer, options = shipping.Packer([problem]), mock.Mock(workers=2, resources={})
+        executor = RayExecutor(Payload(ray.put((packer.packed, {})), 0, frozenset()), options, [])
+        executor.load(0, ray.put(packer.pack(problem)))
+        task, times = Task(0, problem.signature, (), ()), []
         for flying in (200, 1, 200):
             began, done = time.perf_counter(), 0
             for ticket in range(2000):
@@ -111,26 +132,26 @@ class Cluster(InProcess):
 
     runs_ahead = True
 
-    def __init__(self, worker, workers, each_task, round_trip):
-        super().__init__(worker)
-        self.workers, self.each_task, self.round_trip = workers, each_task, round_trip
-        self.offset, self.ending, self.free = -time.perf_counter(), [], [0.0] * workers
+    def __init__(self, n_workers, each_task, round_trip):
+        super().__init__()
+        self.n_workers, self.each_task, self.round_trip = n_workers, each_task, round_trip
+        self.offset, self.ending, self.free = -time.perf_counter(), [], [0.0] * n_workers
 
     def now(self):
         return time.perf_counter() + self.offset
 
     def capacity(self):
-        return self.workers
+        return self.n_workers
 
     def slots(self):
-        return self.workers + self.workers // 2
+        return self.n_workers + self.n_workers // 2
 
     def submit(self, ticket, task):
         sent = self.now() + self.each_task
         seconds = task.size * np.random.default_rng(ticket).uniform(0.9, 1.1)
         end = max(sent + self.round_trip, self.free[0]) + seconds
         heapq.heapreplace(self.free, end)
-        heapq.heappush(self.ending, (end, ticket, self.worker.execute(task)._replace(seconds=seconds)))
+        heapq.heappush(self.ending, (end, ticket, self.workers[task.run].execute(task)._replace(seconds=seconds)))
         self.offset = sent - time.perf_counter()
 
     def wait(self, timeout):
@@ -144,12 +165,12 @@ class Cluster(InProcess):
 def simulate(workers, costs, **options):
     clusters = []
 
-    def cluster(worker):
-        clusters.append(Cluster(worker, workers, *costs))
+    def cluster():
+        clusters.append(Cluster(workers, *costs))
         return clusters[0]
 
-    def scheduler(run, executor):
-        return Scheduler(run, executor, executor.now)
+    def scheduler(executor):
+        return Scheduler(executor, executor.now)
 
     with mock.patch.object(driver, "InProcess", cluster), mock.patch("distmc.runtime.coordinator.Scheduler", scheduler):
         result = distmc.integrate(integrand, [0] * DIM, 1, rtol=0, rng=0, **options)
@@ -173,15 +194,19 @@ def simulated():
 
 
 def checkpoints():
-    update, spent = Checkpoint.update, []
+    spent = []
 
-    def timed(*args, **options):
-        began = time.perf_counter()
-        update(*args, **options)
-        spent.append(time.perf_counter() - began)
+    def timed(function):
+        def call(*args):
+            began, answer = time.perf_counter(), function(*args)
+            spent.append(time.perf_counter() - began)
+            return answer
 
+        return call
+
+    Checkpoint.write, coordinator._snapshot = timed(Checkpoint.write), timed(coordinator._snapshot)
     for method in ("auto", "subdivision"):
-        with tempfile.TemporaryDirectory() as folder, mock.patch.object(Checkpoint, "update", timed):
+        with tempfile.TemporaryDirectory() as folder:
             spent.clear()
             path, options = Path(folder, "run.ckpt"), {"method": method, "rtol": 0, "max_evals": 1e11, "max_time": 40}
             result = distmc.integrate(integrand, [0] * DIM, 1, checkpoint=path, rng=0, **options)
@@ -210,4 +235,4 @@ def memory():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", distmc.IntegrationWarning)
-    {figure.__name__: figure for figure in (sleeping, searches, simulated, checkpoints, memory)}[sys.argv[1]]()
+    {figure.__name__: figure for figure in (sleeping, searches, sweeps, simulated, checkpoints, memory)}[sys.argv[1]]()

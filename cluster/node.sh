@@ -64,7 +64,7 @@ echo '{}' >"$temp/home/ray_bootstrap_config.yaml"
 
 pid='' stopped=''
 trap 'stopped=1' TERM INT HUP
-HOME=$temp/home ray start --block --temp-dir "$temp" "${options[@]}" "$@" &
+HOME=$temp/home DISTMC_SCRATCH=$temp ray start --block --temp-dir "$temp" "${options[@]}" "$@" &
 pid=$!
 
 announced=''

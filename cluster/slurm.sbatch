@@ -4,7 +4,7 @@
 #   sbatch [--nodes N ...] cluster/slurm.sbatch integrate cluster/model.py:f --lower 0 --upper 1 --dim 6
 #
 # Submit it from a folder that all nodes share, with distmc's environment active. Unless the command names others,
-# the checkpoint is distmc-JOBID.ckpt and the result is distmc-JOBID.parquet.
+# the checkpoint is distmc-JOBID.ckpt and the result is distmc-JOBID.parquet. In an array, JOBID is ARRAY_INDEX.
 #
 # NODE_SCRIPT   where node.sh is [cluster/node.sh]
 # MAX_REQUEUES  when to give up [50]
@@ -31,13 +31,16 @@ elif [[ ! -f $node ]]; then
   exit 2
 fi
 
-private=$(mktemp -d "$PWD/.distmc-$SLURM_JOB_ID.XXXXXX")
+# One element of an array has the array's own SLURM_JOB_ID, and a command on that would hit them all.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+job=${job:-$SLURM_JOB_ID}
+private=$(mktemp -d "$PWD/.distmc-$job.XXXXXX")
 steps=() driver='' ending=''
 
 end_ray() {
   if ((${#steps[@]})); then
     # This reaches the job's steps and not this shell. A signal to srun would kill them before they tidy up.
-    scancel --signal=TERM "$SLURM_JOB_ID" || true
+    scancel --signal=TERM "$job" || true
     for _ in {1..30}; do
       kill -0 "${steps[@]}" 2>/dev/null || break
       sleep 1
@@ -84,7 +87,7 @@ if [[ ! $ending ]]; then
     "${launch[@]}" --no-kill --nodes=$others --ntasks=$others --exclude="$SLURMD_NODENAME" bash "$node" "$address" &
     steps+=($!)
   fi
-  name=distmc-$SLURM_JOB_ID
+  name=distmc-$job
   distmc "$1" --checkpoint "$name.ckpt" --out "$name.parquet" "${@:2}" --address "$address" &
   driver=$!
   [[ ! $ending ]] || end_driver "$ending"
@@ -98,7 +101,7 @@ end_ray
 if [[ $ending == limit && $status == 143 ]]; then
   if ((${SLURM_RESTART_COUNT:-0} < ${MAX_REQUEUES:-50})); then
     say "the time limit is near: requeueing, to continue from the checkpoint"
-    scontrol requeue "$SLURM_JOB_ID"
+    scontrol requeue "$job"
   else
     say "giving up after ${SLURM_RESTART_COUNT:-0} requeues. To continue, submit again with this job's --checkpoint"
   fi

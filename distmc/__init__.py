@@ -16,10 +16,13 @@ from distmc.options import Progress
 from distmc.problem.factory import Factory
 from distmc.problem.program import Program
 from distmc.problem.techniques import Antithetic, Binned, Conditioning, Controls, Difference, Sensitivity
+from distmc.problem.umbridge_model import UMBridge
 from distmc.rejection import Rejection
 from distmc.reliability import probability
 from distmc.results.result import Result, load
+from distmc.results.sweep import Sweep
 from distmc.runtime.session import local_ray
+from distmc.sweeps import sweep
 
 __all__ = [
     "QMC",
@@ -42,7 +45,9 @@ __all__ = [
     "Sensitivity",
     "Stratified",
     "Subdivision",
+    "Sweep",
     "Tempering",
+    "UMBridge",
     "Vegas",
     "__version__",
     "discrete_sum",
@@ -53,5 +58,6 @@ __all__ = [
     "local_ray",
     "mean",
     "probability",
+    "sweep",
     "tpa",
 ]

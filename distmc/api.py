@@ -23,12 +23,13 @@ from distmc.problem.probe import MOST_POINTS
 from distmc.problem.sampler import SamplerProblem, Seeds
 from distmc.problem.techniques import Technique
 from distmc.results.result import Result
-from distmc.runtime.driver import solve
+from distmc.runtime.entry_point import entry_point
 from distmc.runtime.job import Job
 
 Limits = ArrayLike | Sequence[float | Callable[..., Any]]
 
 
+@entry_point
 def integrate(
     f: Callable[..., Any],
     a: Limits,
@@ -36,6 +37,8 @@ def integrate(
     *,
     method: str | Method = "auto",
     points: ArrayLike | None = None,
+    warm_start: Result | PathLike | None = None,
+    learn_from: PathLike | None = None,
     args: tuple[Any, ...] = (),
     vectorized: bool = True,
     log: bool = False,
@@ -46,6 +49,8 @@ def integrate(
     value_range: tuple[float, float] | None = None,
     stop: str | None = None,
     nonfinite: str = "raise",
+    on_failure: str = "raise",
+    timeout: float | None = None,
     max_evals: float = 10**8,
     max_time: float | None = None,
     min_round: int = 0,
@@ -56,9 +61,10 @@ def integrate(
     resources: Mapping[str, float] | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
+    evaluations: PathLike | None = None,
     force_resume: bool = False,
     progress: ProgressOption = None,
-) -> Result:
+) -> Job:
     """Integrate f over the box from a to b.
 
     Args:
@@ -67,6 +73,8 @@ def integrate(
             may be a function that maps the earlier variables, as (n, j), to n limits.
         method: A method's name, or an object with its options, such as `Subdivision(axes_per_split=2)`.
         points: Where f has narrow peaks, jumps or singularities, as (k, d). In one dimension, a list of numbers.
+        warm_start: The result of a run on a similar integrand, or its file. `auto` starts from what that one learned.
+        learn_from: Another run's folder of `evaluations`, to learn from instead. Its values stay out of the estimate.
         args: Further arguments of f.
         vectorized: If False, f takes one point of shape (d,).
         log: f returns ln f, and the estimate and its errors describe ln I. `rtol` still applies to I. Complex
@@ -77,6 +85,9 @@ def integrate(
         value_range: Bounds `(low, high)` that f's values never leave. Giving them asks for a proved result.
         stop: The stopping rule. By default "student", or with `value_range` the cheapest proved rule.
         nonfinite: "raise" on a NaN or infinite value, or count it as "zero".
+        on_failure: "raise" when a point raises, kills its worker or times out, or "skip" it. The estimate is then over
+            the part that did not fail, and a warning gives that part's share.
+        timeout: Seconds that one point may take. Only on workers can it end a call of compiled code.
         max_evals, max_time: Hard caps on the evaluations, and on the seconds.
         min_round: The fewest points in a round of an adaptive method. For a large cluster, take 32 for each worker.
             It counts up to a sixteenth of `max_evals`. Like the seed, it changes the bits.
@@ -87,8 +98,9 @@ def integrate(
         address: A Ray cluster to join.
         resources: What one task needs, such as `{"CPU": 4, "GPU": 1, "memory": 8e9}`. f gets a thread for each CPU.
         checkpoint: A file that the run keeps current, and continues from if it exists.
-        checkpoint_every: Seconds between writes. By default 10, or more if that would take 2% of the time.
-        force_resume: Continue even though f no longer gives the values that the checkpoint recorded.
+        checkpoint_every: Seconds between writes. By default 3, or more if that would take 2% of the time.
+        evaluations: A folder that keeps every point with its value, as Parquet. A rerun takes them from there.
+        force_resume: Continue even though f no longer gives the values that the checkpoint or the folder recorded.
         progress: None shows a bar on a terminal, True anywhere and False never. A function is given `Progress` records.
 
     Raises:
@@ -104,9 +116,10 @@ def integrate(
     problem, chosen = Problem(f, region(a, b, vectorized), args, vectorized, log), resolve(method, METHODS)
     if points is not None and np.size(np.array(points, dtype=object)):
         problem = replace(problem, hints=hints.locate(problem.domain, points))
-    return solve(Job.of(problem, chosen, options, variance_reduction), progress)
+    return Job.of(problem, chosen, options, variance_reduction).warmed(warm_start, learn_from)
 
 
+@entry_point
 def mean(
     sampler: Callable[..., Any],
     *,
@@ -120,6 +133,7 @@ def mean(
     value_range: tuple[float, float] | None = None,
     stop: str | None = None,
     nonfinite: str = "raise",
+    timeout: float | None = None,
     max_evals: float = 10**8,
     max_time: float | None = None,
     min_round: int = 0,
@@ -131,13 +145,14 @@ def mean(
     checkpoint_every: float | None = None,
     force_resume: bool = False,
     progress: ProgressOption = None,
-) -> Result:
+) -> Job:
     """The mean of a stream of independent draws. The other options are those of `integrate`.
 
     Args:
         sampler: `sampler(rng, n, *args)` returns (n,) or (n, ...) draws, with all its randomness from `rng`.
         batch_size: The n of each call, which is also the least that a task can hold. By default 256, growing with the
             run. For a costly simulator, choose one that takes some seconds. Like the seed, it changes the bits.
+        timeout: Seconds that one call may take.
 
     >>> result = distmc.mean(lambda rng, n: rng.beta(2, 5, n), value_range=(0, 1), rtol=0.01, rng=1)
     >>> result.guaranteed, result.stop, round(result.estimate, 1)
@@ -145,9 +160,10 @@ def mean(
     """
     options = Options.of(locals())
     problem = SamplerProblem(sampler, Seeds(), args, log=log, name="sampler")
-    return solve(Job.of(problem, Plain(batch_size=batch_size), options, variance_reduction), progress)
+    return Job.of(problem, Plain(batch_size=batch_size), options, variance_reduction)
 
 
+@entry_point
 def expect(
     h: Callable[..., Any],
     distribution: Any,
@@ -155,6 +171,8 @@ def expect(
     proposal: Any = None,
     correlation: Any = None,
     method: str | Method = "auto",
+    warm_start: Result | PathLike | None = None,
+    learn_from: PathLike | None = None,
     args: tuple[Any, ...] = (),
     vectorized: bool = True,
     log: bool = False,
@@ -165,6 +183,8 @@ def expect(
     value_range: tuple[float, float] | None = None,
     stop: str | None = None,
     nonfinite: str = "raise",
+    on_failure: str = "raise",
+    timeout: float | None = None,
     max_evals: float = 10**8,
     max_time: float | None = None,
     min_round: int = 0,
@@ -175,9 +195,10 @@ def expect(
     resources: Mapping[str, float] | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
+    evaluations: PathLike | None = None,
     force_resume: bool = False,
     progress: ProgressOption = None,
-) -> Result:
+) -> Job:
     """The expectation of h(X). The other options are those of `integrate`.
 
     Args:
@@ -198,14 +219,17 @@ def expect(
     problem = Problem(
         h, Distributions(distribution, proposal, correlation=correlation), args, vectorized, log, name="h"
     )
-    return solve(Job.of(problem, resolve(method, METHODS), options, variance_reduction), progress)
+    return Job.of(problem, resolve(method, METHODS), options, variance_reduction).warmed(warm_start, learn_from)
 
 
+@entry_point
 def discrete_sum(
     w: Callable[..., Any],
     shape: int | Sequence[int],
     *,
     method: str | Method = "auto",
+    warm_start: Result | PathLike | None = None,
+    learn_from: PathLike | None = None,
     args: tuple[Any, ...] = (),
     vectorized: bool = True,
     log: bool = False,
@@ -215,6 +239,8 @@ def discrete_sum(
     value_range: tuple[float, float] | None = None,
     stop: str | None = None,
     nonfinite: str = "raise",
+    on_failure: str = "raise",
+    timeout: float | None = None,
     max_evals: float = 10**8,
     max_time: float | None = None,
     min_round: int = 0,
@@ -225,9 +251,10 @@ def discrete_sum(
     resources: Mapping[str, float] | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
+    evaluations: PathLike | None = None,
     force_resume: bool = False,
     progress: ProgressOption = None,
-) -> Result:
+) -> Job:
     """The sum of w over an integer grid. The other options are those of `integrate`.
 
     With `method="auto"` it is exact if `max_evals` covers the cells and 16 trial points, and sampled otherwise.
@@ -243,4 +270,6 @@ def discrete_sum(
     options, chosen = Options.of(locals()), resolve(method, METHODS)
     grid = Grid(shape, options.max_evals - MOST_POINTS if chosen.name == "auto" else 0)
     problem = Problem(w, grid, args, vectorized, log, name="w")
-    return solve(Job.of(problem, Enumeration(shape=grid.shape) if grid.enumerated else chosen, options), progress)
+    return Job.of(problem, Enumeration(shape=grid.shape) if grid.enumerated else chosen, options).warmed(
+        warm_start, learn_from
+    )

@@ -21,11 +21,11 @@ from distmc.problem.named_prior import NamedPrior
 from distmc.problem.nested_sets import NestedSets
 from distmc.problem.prior import Prior
 from distmc.problem.sampler import SamplerProblem, Seeds
-from distmc.results.result import Result
-from distmc.runtime.driver import solve
+from distmc.runtime.entry_point import entry_point
 from distmc.runtime.job import Job
 
 
+@entry_point
 def evidence(
     log_likelihood: Callable[..., Any],
     prior_transform: Any,
@@ -43,6 +43,8 @@ def evidence(
     value_range: tuple[float, float] | None = None,
     stop: str | None = None,
     nonfinite: str = "raise",
+    on_failure: str = "raise",
+    timeout: float | None = None,
     max_evals: float = 10**8,
     max_time: float | None = None,
     min_round: int = 0,
@@ -53,9 +55,10 @@ def evidence(
     resources: Mapping[str, float] | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
+    evaluations: PathLike | None = None,
     force_resume: bool = False,
     progress: ProgressOption = None,
-) -> Result:
+) -> Job:
     """The evidence Z, the mean of the likelihood under the prior. The other options are those of `integrate`.
 
     Args:
@@ -86,7 +89,7 @@ def evidence(
     if points is not None:
         points = locate_in_prior(prior, prior.rows(points) if isinstance(prior, NamedPrior) else points)
     problem = Likelihood(log_likelihood, prior, args, vectorized, hints=points, periodic=_axes(prior, periodic))
-    return solve(Job.of(problem, chosen, options), progress)
+    return Job.of(problem, chosen, options)
 
 
 def _prior(given: Any, ndim: int | None, vectorized: bool) -> Domain:
@@ -112,6 +115,7 @@ def _axes(prior: Domain, periodic: Any) -> tuple[int, ...]:
     return tuple(sorted(set(axes)))
 
 
+@entry_point
 def tpa(
     shrink: Callable[..., Any],
     outer: float,
@@ -131,7 +135,7 @@ def tpa(
     checkpoint_every: float | None = None,
     force_resume: bool = False,
     progress: ProgressOption = None,
-) -> Result:
+) -> Job:
     """The measure of the outermost of nested sets A(β), proved to within `rtol` if the draws are exact.
 
     The measure of A(β) must be continuous and rise with β. The other options are those of `integrate`; `n_evals` and
@@ -163,4 +167,4 @@ def tpa(
         log_core_measure=math.log(checks.number("core_measure", core_measure, 5e-324)), has_core=bool(core)
     )
     problem = SamplerProblem(NestedSets(shrink, float(outer), float(inner), core), Seeds(), name="shrink")
-    return solve(Job.of(problem, method, options), progress)
+    return Job.of(problem, method, options)

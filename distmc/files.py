@@ -1,7 +1,10 @@
 """Writing a file so that it is either whole or as it was."""
 
+import atexit
 import os
 import secrets
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,12 +13,20 @@ from typing import BinaryIO
 from distmc.errors import InputError
 
 PathLike = str | os.PathLike[str]
+SCRATCH = "DISTMC_SCRATCH"  # A folder that ends with the Ray node. A worker is killed, and so cannot tidy up itself.
 
 
-def as_path(name: str, path: PathLike) -> Path:
+def as_path(name: str, path: PathLike, kind: str = "file") -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise InputError(f"{name} must be a file's path, not {path!r}")
+        raise InputError(f"{name} must be a {kind}'s path, not {path!r}")
     return Path(path).expanduser()
+
+
+def scratch_folder(prefix: str) -> str:
+    """A new folder, which lasts as long as this process or its Ray node."""
+    folder = tempfile.mkdtemp(prefix=prefix, dir=os.environ.get(SCRATCH))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 def _beside(path: Path) -> Path:
@@ -37,6 +48,16 @@ def check_writable(path: Path) -> None:
         trial.unlink()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def make_folder(path: Path) -> None:
+    """Make it if need be, and refuse it now if it could not be written to later."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"cannot make the folder {path}: {reason}") from None
+    check_writable(path / ".trial")
 
 
 @contextmanager

@@ -25,6 +25,7 @@ class Progress:
         error: Its error.
         elapsed: Seconds since the start.
         fraction: A forecast of the part of the run that is done, from 0 to 1.
+        cases: In a sweep, how many have ended and how many there are. The estimate is then that of the last to end.
 
     >>> seen = []
     >>> result = distmc.integrate(lambda x: x[:, 0], 0, 1, progress=seen.append)
@@ -37,6 +38,7 @@ class Progress:
     error: float
     elapsed: float
     fraction: float
+    cases: tuple[int, int] | None = None
 
 
 ProgressOption = bool | Callable[[Progress], object] | None
@@ -50,6 +52,8 @@ class Options:
     value_range: tuple[float, float] | None
     stop: str | None
     nonfinite: str
+    on_failure: str
+    timeout: float | None
     max_evals: int
     max_time: float | None
     min_round: int
@@ -61,6 +65,7 @@ class Options:
     resources: dict[str, float]
     checkpoint: Path | None
     checkpoint_every: float | None
+    evaluations: Path | None
     force_resume: bool
     progress: ProgressOption
     seed_given: bool
@@ -83,7 +88,14 @@ class Options:
             "workers": _workers(given["workers"]),
             "resources": _resources(given["resources"]),
             "checkpoint": None if given["checkpoint"] is None else files.as_path("checkpoint", given["checkpoint"]),
+            "on_failure": checks.choice("on_failure", arguments.get("on_failure", "raise"), ("raise", "skip")),
         }
+        if given["evaluations"] is not None:
+            checked["evaluations"] = files.as_path("evaluations", given["evaluations"], "folder")
+        if given["timeout"] is not None:
+            checked["timeout"] = (
+                None if given["timeout"] == math.inf else checks.number("timeout", given["timeout"], 1e-3)
+            )
         if given["checkpoint_every"] is not None:
             checked["checkpoint_every"] = checks.number("checkpoint_every", given["checkpoint_every"])
         if given["eval_cost"] is not None:
@@ -103,7 +115,8 @@ class Options:
     def describe(self) -> dict[str, Any]:
         """The options that shape the result, as JSON. Where it ran does not."""
         names = ("rtol", "atol", "confidence", "value_range", "nonfinite", "max_evals", "max_time", "min_round")
-        stated = [name for name in ("eval_cost", "effective_sample_size") if getattr(self, name) is not None]
+        stated = [name for name in ("eval_cost", "effective_sample_size", "timeout") if getattr(self, name) is not None]
+        stated += ["on_failure"] * (self.on_failure != "raise")
         return {name: getattr(self, name) for name in (*names, *stated)}
 
 

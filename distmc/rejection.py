@@ -8,9 +8,10 @@ import numpy as np
 from distmc import checks
 from distmc.api import mean
 from distmc.errors import InputError
+from distmc.problem.answers import show
 from distmc.problem.distributions import Joint
 from distmc.problem.domain import reference_points
-from distmc.problem.integrand import Identified, show
+from distmc.problem.integrand import Identified
 from distmc.results.result import Result
 from distmc.stored import Array
 

@@ -11,11 +11,11 @@ from distmc.methods.rare.solver import Levels
 from distmc.options import Options, ProgressOption, Seed
 from distmc.problem.distributions import Distributions
 from distmc.problem.limit_state import LimitState
-from distmc.results.result import Result
-from distmc.runtime.driver import solve
+from distmc.runtime.entry_point import entry_point
 from distmc.runtime.job import Job
 
 
+@entry_point
 def probability(
     g: Callable[..., Any],
     distribution: Any,
@@ -29,6 +29,8 @@ def probability(
     atol: float = 0.0,
     confidence: float = 0.95,
     nonfinite: str = "raise",
+    on_failure: str = "raise",
+    timeout: float | None = None,
     max_evals: float = 10**8,
     max_time: float | None = None,
     min_round: int = 0,
@@ -39,9 +41,10 @@ def probability(
     resources: Mapping[str, float] | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
+    evaluations: PathLike | None = None,
     force_resume: bool = False,
     progress: ProgressOption = None,
-) -> Result:
+) -> Job:
     """The probability that g(X) < `below`, or that g(X) > `above`. The other options are those of `expect`.
 
     Args:
@@ -65,4 +68,4 @@ def probability(
     threshold = checks.number(*(("below", below) if above is None else ("above", above)), -math.inf)
     domain, is_above = Distributions(distribution, correlation=correlation), above is not None
     problem = LimitState(g, domain, args, vectorized, name="g", threshold=threshold, above=is_above)
-    return solve(Job.of(problem, Levels(threshold=threshold, above=is_above), options), progress)
+    return Job.of(problem, Levels(threshold=threshold, above=is_above), options)

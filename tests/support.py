@@ -66,8 +66,8 @@ class Unruly(InProcess):
 
     runs_ahead = True
 
-    def __init__(self, worker):
-        super().__init__(worker)
+    def __init__(self):
+        super().__init__()
         self.random = random.Random(1)
         self.sent = []
 
@@ -76,9 +76,9 @@ class Unruly(InProcess):
 
     def wait(self, timeout):
         ticket = self.random.choice(list(self.waiting))
-        task = self.waiting.pop(ticket)
+        worker, task = self.waiting.pop(ticket)
         cost = 10 ** self.random.uniform(-8, -3)
-        self.sent.append((ticket, self.worker.execute(task)._replace(seconds=cost * task.size)))
+        self.sent.append((ticket, worker.execute(task)._replace(seconds=cost * task.size)))
         return [self.sent[-1], self.random.choice(self.sent[-20:])]
 
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from distmc.problem.integrand import Problem
 from distmc.samplers.base import Points
+from distmc.statistics.failures import Failures
 from distmc.statistics.highest import HighestPoint
+from distmc.statistics.scaled import Scaled
 from distmc.statistics.values import KnownValues, Values
 from distmc.stored import Array, Stored
 
@@ -20,6 +22,7 @@ class Reply(Stored):
     log_boundary_mass: Array | float = -np.inf
     known_values: KnownValues | None = None
     highest: HighestPoint | None = None
+    failures: Failures | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,7 @@ class PointBatch(Batch):
     """A batch whose points are known in advance, so that a costly one can be evaluated in slices."""
 
     adaptive: ClassVar[bool] = True  # Whether its points may have been drawn towards a singularity.
+    is_drawn: ClassVar[bool] = False  # Whether each point follows the density that its weight states.
     forgiving: ClassVar[bool] = False  # Whether values that are not finite go to `reduce`, as zeros and counted.
 
     def points(self) -> Points:
@@ -54,6 +58,14 @@ class PointBatch(Batch):
     def reduce(self, points: Points, values: Values) -> Any:
         """The summary that the method is told."""
         raise NotImplementedError
+
+    def terms(self, points: Points, values: Values) -> Scaled | None:
+        """For its first few points, values that each have the integral for their mean, if they are such a sample."""
+        return None
+
+    def volumes(self, points: Points) -> Array | None:
+        """The volume that each point stands for, up to a factor, if such batches cover the whole cube."""
+        return None
 
     def run(self, problem: Problem) -> Reply:
         points = self.points()
@@ -67,6 +79,7 @@ class PointBatch(Batch):
     def reply(self, points: Points, values: Values) -> Reply:
         n_nonfinite = 0 if self.forgiving else values.n_nonfinite
         highest = HighestPoint.of(points.u, values) if self.adaptive else None
+        failed = values.failed
         return Reply(
             self.reduce(points, values),
             self.size,
@@ -74,6 +87,7 @@ class PointBatch(Batch):
             values.log_boundary_mass,
             values.known_values,
             highest,
+            None if failed is None else Failures.of(failed, values.first_failure, self.volumes(points)),
         )
 
 
@@ -87,6 +101,9 @@ class RangeBatch(PointBatch):
     @property
     def size(self) -> int:
         return self.stop - self.start
+
+    def volumes(self, points: Points) -> Array | None:
+        return points.weights()
 
     def cut(self, at: int) -> tuple[Self, Self | None]:
         return (self, None) if at >= self.stop else (replace(self, stop=at), replace(self, start=at))

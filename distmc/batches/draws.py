@@ -21,6 +21,7 @@ from distmc.stored import Stored
 @dataclass(frozen=True, kw_only=True)
 class Draws(RangeBatch):
     adaptive: ClassVar[bool] = False
+    is_drawn: ClassVar[bool] = True
     stream: Stream
     sampler: Sampler
     keep: bool = False  # Return the weighted values too.
@@ -33,6 +34,9 @@ class Draws(RangeBatch):
 
     def points(self) -> Points:
         return self.sampler.draw(self.stream.uniform(self.size, self.sampler.inputs, self.start))
+
+    def terms(self, points: Points, values: Values) -> Scaled | None:
+        return values.scaled(points.log_weight)
 
     def reduce(self, points: Points, values: Values) -> tuple[Moments, Tail, Scaled | None]:
         if self.thin is not None:

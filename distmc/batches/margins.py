@@ -34,6 +34,7 @@ class Drawn(NamedTuple):
     tail: Tail
     heaviest: Array  # The hit with the largest weight, as (1, d), or none.
     heaviest_margin: Array
+    failed: Array  # The points at which g did.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +42,7 @@ class ShiftedDraws(RangeBatch):
     """Scrambled Sobol' points through a mixture. A batch must begin at a multiple of a power of two that holds it."""
 
     adaptive: ClassVar[bool] = False
+    is_drawn: ClassVar[bool] = True
     mixture: ShiftMixture
     stream: Stream
     n_kept: int  # The first so many points of the range come back.
@@ -58,7 +60,8 @@ class ShiftedDraws(RangeBatch):
         top = log_terms.argmax(axis=0, keepdims=True)[: int((margins < 0).any())]
         terms = Scaled.exp(log_terms[:, None])
         moments = Moments.about(np.zeros(1), terms, np.array([self.size]))
-        return normal(points.u[kept]), margins[kept], moments, Tail.of(terms), normal(points.u[top]), margins[top]
+        heaviest, failed = normal(points.u[top]), normal(points.u[slice(0) if values.failed is None else values.failed])
+        return normal(points.u[kept]), margins[kept], moments, Tail.of(terms), heaviest, margins[top], failed
 
 
 @dataclass(frozen=True, kw_only=True)

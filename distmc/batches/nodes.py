@@ -18,7 +18,7 @@ class Nodes(PointBatch):
     forgiving: ClassVar[bool] = True
 
     def reduce(self, points: Points, values: Values) -> Any:
-        return None if values.n_nonfinite else values.scaled()
+        return None if values.n_nonfinite or values.first_failure else values.scaled()
 
 
 @dataclass(frozen=True, kw_only=True)

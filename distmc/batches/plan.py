@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from distmc.batches.batch import Batch
 from distmc.problem.integrand import Problem
+from distmc.samplers.learned import Learned
 from distmc.sequences.streams import Stream
 from distmc.stopping.student import Goal
 from distmc.stored import Stored
@@ -36,6 +37,7 @@ class Plan:
     min_round: int
     eval_cost: float | None = None  # Seconds, as the user states them.
     n_samples: int = 0  # The effective sample size that the user wants of a posterior.
+    learned: Learned | None = None  # By another run.
     defers: bool = False  # Whether what is added waits for `release`.
 
     @property

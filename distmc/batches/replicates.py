@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -65,6 +65,7 @@ class Samples(Stored):
 class ReplicateBatch(PointBatch):
     """The points from `start` to `start + n` of `count` replicates, from the `first` on."""
 
+    is_drawn: ClassVar[bool] = True
     design: Design
     stream: Stream
     first: int
@@ -96,6 +97,12 @@ class ReplicateBatch(PointBatch):
 
     def points(self) -> Points:
         return self.design.sampler.draw(self.uniform())
+
+    def volumes(self, points: Points) -> Array | None:
+        return points.weights()
+
+    def terms(self, points: Points, values: Values) -> Scaled | None:
+        return values.scaled(points.log_weight)
 
     def reduce(self, points: Points, values: Values) -> Any:
         return summarise(self.design.residuals(points, values), np.full(self.count, self.n))

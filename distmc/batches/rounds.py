@@ -64,6 +64,9 @@ class RegionDraws(PointBatch):
         u += np.repeat(self.lower.T, self.counts, axis=1)
         return Points(u.T)
 
+    def volumes(self, points: Points) -> Array | None:
+        return np.repeat(self.share, self.counts) * points.weights()
+
     def reduce(self, points: Points, values: Values) -> tuple[Moments, Tail, tuple[Array, Scaled] | None]:
         scaled = values.scaled()
         return *summarise(scaled, self.counts, self.share), (points.u, scaled) if self.keep else None

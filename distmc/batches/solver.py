@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from distmc.batches.plan import Plan
 from distmc.samplers.base import Sampler
+from distmc.samplers.learned import Learned
+from distmc.statistics.failures import Share
 from distmc.statistics.posterior import Posterior
 from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
@@ -58,7 +60,15 @@ class Solver(Stored):
         """Facts for the result, as JSON."""
         return {}
 
+    def learned(self, plan: Plan) -> Learned | None:
+        """What another run could start from."""
+        return None
+
     def posterior(self) -> Posterior | None:
+        return None
+
+    def failed_share(self) -> Share | None:
+        """The part of the cube where the function fails, if the batches' own volumes would misjudge it."""
         return None
 
     def is_futile(self, plan: Plan) -> bool:

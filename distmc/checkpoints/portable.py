@@ -34,6 +34,7 @@ from distmc.methods.auto.knowledge import Round
 from distmc.methods.auto.learning import Learning
 from distmc.methods.auto.store import Evaluations, Store
 from distmc.methods.auto.training import Training
+from distmc.methods.auto.warming import Warming
 from distmc.methods.chains.genealogy import Genealogy
 from distmc.methods.chains.kernels import ProposalFitter, Tuning, Walk
 from distmc.methods.chains.nested import NestedPass
@@ -49,6 +50,7 @@ from distmc.methods.evidence.search import Search
 from distmc.methods.evidence.tally import Tally
 from distmc.methods.rare.archive import Archive, MarginRound
 from distmc.methods.rare.climbers import Climber
+from distmc.methods.rare.failing import FailedPart
 from distmc.methods.rare.scouting import Leads
 from distmc.problem.integrand import Signature
 from distmc.regions.partition import Partition
@@ -57,6 +59,7 @@ from distmc.samplers.axis_map import AxisMap, Composed
 from distmc.samplers.base import Bins, Blend, Periodic, RegionSampler, Uniform
 from distmc.samplers.flows.flow import Bend, Flow
 from distmc.samplers.flows.mixture import FlowMixture
+from distmc.samplers.learned import Learned
 from distmc.samplers.mixture import Gaussians, Mixture
 from distmc.samplers.radial import Radial
 from distmc.samplers.rotated import Rotated
@@ -64,6 +67,7 @@ from distmc.samplers.shifted import Shift, ShiftMixture
 from distmc.samplers.triangular import Triangular
 from distmc.sequences.streams import Stream
 from distmc.statistics.derived import Derived
+from distmc.statistics.failures import Failures
 from distmc.statistics.highest import HighestPoint
 from distmc.statistics.moments import Moments
 from distmc.statistics.posterior import Posterior
@@ -103,6 +107,7 @@ KINDS: dict[str, tuple[type, str]] = {
     "signature": (Signature, "shape is_complex by_column constant"),
     "known values": (KnownValues, "u values=raw call"),
     "highest point": (HighestPoint, "u log_size"),
+    "failures": (Failures, "count first volume squares total"),
     # Estimates under way
     "draws": (RunningMean, "moments tail"),
     "round": (StratifiedRound, "lower width counts moments tail variance_factor=caution"),
@@ -149,6 +154,8 @@ KINDS: dict[str, tuple[type, str]] = {
     "pilot round": (Round, "estimate size n_before"),
     "forecast": (Forecast, "deviation rate floor rare"),
     "exploration": (Exploring, "head_start uniform wide hinted heads"),
+    "warm start": (Warming, "exploring learned round heads"),
+    "learned": (Learned, "dim fits shares losers n_cold u log_size log_volume"),
     "learning": (Learning, "training building running tried size n_searches"),
     "training": (Training, "deviations shares strikes progress anchors n_fitted n_recent settled"),
     "building": (Building, "active cycles"),
@@ -179,6 +186,7 @@ KINDS: dict[str, tuple[type, str]] = {
     "margins": (MarginRound, "mixture z margins"),
     "archive": (Archive, "rounds"),
     "leads": (Leads, "z margins directions visited"),
+    "failed part": (FailedPart, "z mixtures counts"),
     # Evidence
     "peak search": (
         Search,

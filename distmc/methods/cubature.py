@@ -57,6 +57,9 @@ class Cubature(Method):
 class RuleNodes(BoxNodes):
     forgiving: ClassVar[bool] = False
 
+    def volumes(self, points: Points) -> Array | None:
+        return np.repeat(self.width.prod(axis=1), self.pattern.shape[1])
+
     def reduce(self, points: Points, values: Values) -> Any:
         """Each region's part of the integral and its error, as (regions, 2, outputs), and the axis to cut."""
         scaled, rule = values.scaled(), cubature_rules.rule(self.lower.shape[1])

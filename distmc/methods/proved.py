@@ -16,6 +16,7 @@ from distmc.batches.plan import Plan
 from distmc.batches.solver import Regions, Solver, Work
 from distmc.methods.base import Method
 from distmc.methods.plain import Plain, PlainSolver
+from distmc.samplers.learned import Learned
 from distmc.statistics.scaled import Scaled, factor
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.rule import Rule, Target
@@ -153,6 +154,9 @@ class ProvedSolver(Solver):
         self.learning = work["learning"] and self.learner is not None
         if not self.learning:
             plan.withdraw()
+
+    def learned(self, plan: Plan) -> Learned | None:
+        return self.learner.learned(plan) if self.learner else None
 
     def regions(self) -> Regions | None:
         return self.learner.regions() if self.learner else None

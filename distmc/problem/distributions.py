@@ -17,6 +17,11 @@ EDGE = 2.0**-53
 TAIL = 1e-6  # Further out, a quantile that SciPy finds by a search has too few digits to compare.
 
 
+def _times(z: Array, matrix: Array, by_row: bool) -> Array:
+    """BLAS rounds a lone row in another way. Where points may travel alone, each is therefore multiplied alone."""
+    return (np.ascontiguousarray(z)[:, None] @ matrix.T)[:, 0] if by_row else z @ matrix.T
+
+
 class Law:
     """One distribution: a variable, several with array parameters, or a multivariate normal."""
 
@@ -53,9 +58,9 @@ class Law:
         parameters = [*enumerate(self.given.args), *self.given.kwds.items()]
         return type(family), *((name, np.asarray(value).item()) for name, value in parameters)
 
-    def quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array, by_row: bool = False) -> Array:
         if self.factor is not None:
-            return self.given.mean + special.ndtri(u) @ self.factor.T
+            return self.given.mean + _times(special.ndtri(u), self.factor, by_row)
         return getattr(self.given, self.inverse)(u)
 
     def log_density(self, x: Array) -> Array:
@@ -104,12 +109,12 @@ class Joint:
         if self.root is not None and any(law.factor is not None for law in self.laws):
             raise InputError("correlation goes with marginal distributions, and a multivariate normal has its own")
 
-    def quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array, by_row: bool = False) -> Array:
         if self.root is not None:
-            u = special.ndtr(special.ndtri(np.clip(u, EDGE, 1 - EDGE)) @ self.root.T)
+            u = special.ndtr(_times(special.ndtri(np.clip(u, EDGE, 1 - EDGE)), self.root, by_row))
         u, x = np.clip(u, EDGE, 1 - EDGE), np.empty(u.shape, order="F")
         for law, columns in self.groups:
-            x[:, columns] = law.quantile(u[:, columns])
+            x[:, columns] = law.quantile(u[:, columns], by_row)
         return x
 
     def log_density(self, x: Array) -> Array:
@@ -123,6 +128,8 @@ class Joint:
 class Distributions(Domain):
     """Points follow the proposal, if there is one, and are weighed by the ratio of the densities."""
 
+    by_row = False
+
     def __init__(
         self, distribution: Any, proposal: Any = None, name: str = "distribution", correlation: Any = None
     ) -> None:
@@ -131,6 +138,7 @@ class Distributions(Domain):
         self.name, self.target = name, Joint(name, distribution, correlation)
         self.proposal = None if proposal is None else Joint("proposal", proposal)
         self.dim, self.has_jacobian = self.target.dim, proposal is not None
+        self.measure = "the probability" if proposal is None else "the proposal"
         if self.proposal is not None and not np.array_equal(self.proposal.discrete, self.target.discrete):
             raise InputError(f"proposal must have the distribution's {self.dim} variables, discrete where those are")
         self.median = self.target.quantile(np.full((1, self.dim), 0.5))
@@ -140,10 +148,11 @@ class Distributions(Domain):
 
     def map(self, u: Array) -> tuple[Array, Array | None]:
         if self.proposal is None:
-            return self.target.quantile(u), None
-        x = self.proposal.quantile(u)
+            return self.target.quantile(u, self.by_row), None
+        x = self.proposal.quantile(u, self.by_row)
         with np.errstate(invalid="ignore"):
-            log_ratio = self.target.log_density(x) - self.proposal.log_density(x)
+            parts = x[:, None] if self.by_row else [x]
+            log_ratio = np.concatenate([self.target.log_density(at) - self.proposal.log_density(at) for at in parts])
         outside = ~np.isfinite(log_ratio)
         x[outside], log_ratio[outside] = self.median, -np.inf  # There h need not be defined.
         return x, log_ratio
@@ -163,6 +172,11 @@ class Distributions(Domain):
         along = (x[rows] - centre) @ (centre - self.median + 1e-9)[0]
         sides = [np.flatnonzero(side) for side in (along < 0, along >= 0) if side.any()]
         return x[rows[[side[pick(along[side])] for side in sides for pick in (np.argmin, np.argmax)]]]
+
+    def for_lone_points(self) -> Domain:
+        same = copy.copy(self)
+        same.by_row = True
+        return same
 
     def without_code(self) -> Domain:
         bare = copy.copy(self)

@@ -20,6 +20,7 @@ class Domain:
     dim: int
     volume = Scaled(np.ones(1), np.zeros(1))
     has_jacobian = False
+    measure = "the domain"  # What a part of the cube is a share of.
 
     def map(self, u: Array) -> tuple[Array, Array | None]:
         """A new array of points, and the logarithm of the Jacobian unless that is 0."""
@@ -64,6 +65,10 @@ class Domain:
     def unreached(self) -> Array:
         """Some points that count towards the answer but are never drawn. The function must be 0 there."""
         return np.zeros((0, self.dim))
+
+    def for_lone_points(self) -> "Domain":
+        """The same, such that a point's bits do not depend on how many are mapped with it."""
+        return self
 
     def without_code(self) -> "Domain":
         """A stand-in that holds none of the user's functions, and so need not `map`."""

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from distmc import checks
+from distmc.problem.external import External
 
 
-class Factory:
+class Factory(External):
     """A function that `make(*args, **kwargs)` builds on first use, once in each worker.
 
     It is for a model that is costly to build or cannot be pickled: one that holds a file, a lock, a GPU or a C pointer.
@@ -23,13 +24,19 @@ class Factory:
         self._built: Callable[..., Any] | None = None
 
     def __call__(self, *args: Any) -> Any:
+        return self._function()(*args)
+
+    def _prepare(self) -> None:
+        self._function()
+
+    def _function(self) -> Callable[..., Any]:
         if self._built is None:
             if not self._kwargs:
                 checks.takes(self._make, len(self._args), f"the factory is called with {len(self._args)} arguments")
             built = self._make(*self._args, **self._kwargs)
             checks.function("what the factory returns", built)
             self._built = built
-        return self._built(*args)
+        return self._built
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_built": None}

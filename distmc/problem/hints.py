@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from distmc.errors import InputError
+from distmc.problem.answers import show
 from distmc.problem.domain import Box, Domain
-from distmc.problem.integrand import show
 from distmc.sequences.streams import Stream
 from distmc.stored import Array
 

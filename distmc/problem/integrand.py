@@ -3,13 +3,17 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from distmc.errors import InputError
+from distmc.problem import external
+from distmc.problem.answers import GROUP, Answers, show
+from distmc.problem.caller import Caller
 from distmc.problem.domain import Domain
+from distmc.statistics.derived import Derived
 from distmc.statistics.values import KnownValues, Values
 from distmc.stored import Array, Stored
 from distmc.threads import pools
@@ -35,10 +39,6 @@ class Signature(Stored):
     @property
     def outputs(self) -> int:
         return math.prod(self.shape)
-
-
-def show(point: Array) -> str:
-    return np.array2string(point, separator=", ", threshold=100, max_line_width=10**6, floatmode="unique")
 
 
 def _by_row(x: Array) -> Array:
@@ -80,27 +80,59 @@ class Problem:
     threads: int = 1  # For the function's own BLAS and OpenMP.
     call_seconds: float = 0.1  # Long enough to hide the overhead of a task, short enough to stop promptly.
     fingerprinted: bool = False  # Whether a checkpoint wants some points with their values.
+    skips_failures: bool = False
+    traces_failures: bool = True  # Otherwise a call's points fail together.
+    timeout: float | None = None  # Seconds for a point.
     signature: Signature = Signature()
+    any_shape: bool = False  # Whether the signature is still unknown.
+    caller: Caller = field(default_factory=Caller)
 
     @property
     def call_multiple(self) -> int:
         """Calls may be cut at multiples of this many points without changing how BLAS rounds."""
-        return 16 if self.vectorized else 1
+        return GROUP if self.vectorized else 1
 
     def without_code(self) -> "Problem":
         """The same facts, for a process that only coordinates."""
         return replace(self, f=_absent, args=(), domain=self.domain.without_code())
 
+    @property
+    def neutral(self) -> float:
+        """What a point that failed counts as: zero, or the end of `value_range` that is nearest to it."""
+        return float(np.clip(-np.inf if self.log else 0.0, *(self.value_range or (-np.inf, np.inf))))
+
+    def prepare(self) -> None:
+        with self.threaded():
+            external.prepare(self.f)
+
+    def answers(self, u: Array) -> tuple[Answers, Array | None]:
+        """The function's own answers at points of the unit cube, and the logarithm of the Jacobian."""
+        x, log_jacobian = self.domain.map(u)
+        with self.threaded():
+            return self.caller.answers(self, x, lambda: self.domain.map(u)[0]), log_jacobian
+
+    def failures(self, u: Array, answers: Answers) -> tuple[Array | None, str]:
+        """If the run goes on without them: which points failed, and the first of them in words."""
+        if not self.skips_failures or not answers.failures:
+            return np.zeros(len(u), bool) if self.skips_failures else None, ""
+        row, reason = min(answers.failures.items())
+        first = f"at {self._where(u[row : row + 1])}, {self.name} {reason}"
+        return np.isin(np.arange(len(u)), list(answers.failures)), first
+
     def evaluate(self, u: Array) -> Values:
         """The function at points of the unit cube."""
-        x, log_jacobian = self.domain.map(u)
-        answer = self.call(np.asfortranarray(x) if self.signature.by_column else _by_row(x))
+        answers, log_jacobian = self.answers(u)
+        raw, (failed, first) = answers.values, self.failures(u, answers)
+        if failed is not None and first:
+            blank = np.zeros((len(u), self.signature.outputs), complex if self.signature.is_complex else float)
+            raw = np.where(failed[:, None], self.neutral, blank if answers.all_failed else raw)
         # The function may have edited x, so a message maps the point again.
-        raw, n_nonfinite = self.check(self.rows(answer, len(u)), lambda row: self._where(u[row : row + 1]))
+        raw, n_nonfinite = self.check(raw, lambda row: self._where(u[row : row + 1]))
         if log_jacobian is not None and np.iscomplexobj(log_jacobian):
             raw, log_jacobian = self.flipped(raw, log_jacobian.imag[:, None] > 0), log_jacobian.real
-        values = Values(raw, self.log, log_jacobian, n_nonfinite)
-        if not self.fingerprinted or n_nonfinite:
+        derived = Derived.blank(len(u)) if answers.all_failed else answers.derived
+        values = Values(raw, self.log, log_jacobian, n_nonfinite, derived=derived, failed=failed, first_failure=first)
+        if not self.fingerprinted or n_nonfinite or first:
             return values
         rows = [len(u) // 2, int((raw[:, 0].real if self.log else np.abs(raw[:, 0])).argmax())]
         return replace(values, known_values=KnownValues(u[rows], raw[rows]))
@@ -129,22 +161,14 @@ class Problem:
     def call(self, x: Array) -> Array:
         """The function's answer as an array of float64 or complex128, of whatever shape it has."""
         with self.threaded():
-            return self.numbers(self.invoke(x)) if self.vectorized else self.call_pointwise(x)
+            return self.caller.trial(self, x)
 
-    def invoke(self, x: Array) -> Any:
-        return self.f(x, *self.args)
+    def laid_out(self, x: Array) -> Array:
+        return np.asfortranarray(x) if self.signature.by_column else _by_row(x)
 
-    def call_pointwise(self, x: Array) -> Array:
-        answers = []
-        for point in x:
-            try:
-                answers.append(self.numbers(self.invoke(point.copy())))
-            except Exception as error:
-                error.add_note(f"{self.name} was called at x = {show(point)}")
-                raise
-            if answers[-1].shape != answers[0].shape:
-                raise InputError(f"{self.name} returned shape {answers[0].shape}, then {answers[-1].shape}")
-        return np.array(answers)
+    def answer(self, x: Array) -> tuple[Array, Derived | None]:
+        """One call, of points (n, d) or of one point (d,)."""
+        return self.numbers(self.f(x, *self.args)), None
 
     def numbers(self, answer: Any) -> Array:
         if answer is None:
@@ -168,6 +192,8 @@ class Problem:
     def rows(self, answer: Array, n: int) -> Array:
         """The answer as (n, outputs), if it fits the signature."""
         signature = self.signature
+        if self.any_shape:
+            return np.resize(answer, (n, max(answer.size // n, 1)))
         if answer.ndim == 0 and answer == signature.constant:
             answer = np.full(n, answer)
         if answer.shape != (n, *signature.shape) and (answer.shape != (n, 1) or signature.shape):
@@ -176,10 +202,19 @@ class Problem:
             raise InputError(f"{self.name} returned real values at first, then complex ones: always return complex")
         return answer.reshape(n, -1).astype(np.complex128 if signature.is_complex else np.float64, copy=False)
 
+    def is_usable(self, raw: Array) -> Array:
+        return (raw.real < np.inf) & (raw == raw) if self.log else np.isfinite(raw)
+
+    def unusable(self, values: Array) -> dict[int, str]:
+        """The rows that are failures because they are not finite."""
+        if self.zero_nonfinite or (good := self.is_usable(values)).all():
+            return {}
+        return {int(row): f"returned {values[row][~good[row]][0]}" for row in np.flatnonzero(~good.all(axis=1))}
+
     def check(self, raw: Array, where: Callable[[int], str]) -> tuple[Array, int]:
         """Refuse values that are not finite or out of range. Returns them, and how many became zero."""
         n_nonfinite = 0
-        good = (raw.real < np.inf) & (raw == raw) if self.log else np.isfinite(raw)
+        good = self.is_usable(raw)
         if not good.all():
             if not self.zero_nonfinite:
                 row = int(np.argmin(good.all(axis=1)))

@@ -1,7 +1,7 @@
 """A log-likelihood, which may take its parameters by name and return derived values beside its own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ from distmc.errors import InputError
 from distmc.problem.integrand import Problem
 from distmc.problem.named_prior import NamedPrior, column_names
 from distmc.statistics.derived import Derived
-from distmc.statistics.values import Values
 from distmc.stored import Array
 
 
@@ -19,23 +18,12 @@ class Likelihood(Problem):
     log: bool = True
     name: str = "log_likelihood"
     is_likelihood: bool = True
-    collected: list[Derived | None] | None = None  # From the calls of one `evaluate`.
 
-    def evaluate(self, u: Array) -> Values:
-        collected: list[Derived | None] = []
-        values = Problem.evaluate(replace(self, collected=collected), u)
-        if len({part is None for part in collected}) > 1:
-            raise InputError("log_likelihood returned derived values for some points only: return NaN for the others")
-        return replace(values, derived=Derived.concatenate(collected))
-
-    def invoke(self, x: Array) -> Any:
+    def answer(self, x: Array) -> tuple[Array, Derived | None]:
         answer = self.f(self.domain.by_name(x) if isinstance(self.domain, NamedPrior) else x, *self.args)
-        derived = None
         if isinstance(answer, tuple | list) and len(answer) == 2 and isinstance(answer[1], Mapping):
-            answer, derived = answer[0], self.derived(answer[1], x.shape[:-1])
-        if self.collected is not None:
-            self.collected.append(derived)
-        return answer
+            return self.numbers(answer[0]), self.derived(answer[1], x.shape[:-1])
+        return self.numbers(answer), None
 
     def derived(self, given: Mapping[Any, Any], rows: tuple[int, ...]) -> Derived | None:
         names, columns = [], []

@@ -17,6 +17,14 @@ class LimitState(Problem):
     threshold: float = 0.0
     above: bool = False
 
+    @property
+    def neutral(self) -> float:
+        """A point that failed counts as outside the event."""
+        return -np.inf if self.above else np.inf
+
+    def is_usable(self, raw: Array) -> Array:
+        return ~np.isnan(raw)
+
     def check(self, raw: Array, where: Callable[[int], str]) -> tuple[Array, int]:
         """Infinite values lie on one side of the threshold like any others. NaN lies on neither."""
         margins, unknown = (self.threshold - raw if self.above else raw - self.threshold), np.isnan(raw)

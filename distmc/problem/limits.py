@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from distmc.errors import InputError
+from distmc.problem.answers import show
 from distmc.problem.domain import ALMOST_ONE, Box, Domain, reference_points, unbounded
-from distmc.problem.integrand import show
 from distmc.stored import Array
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from distmc import checks
 from distmc.errors import InputError
+from distmc.problem.answers import show
 from distmc.problem.domain import ALMOST_ONE, Domain, reference_points
-from distmc.problem.integrand import LAYOUT, show
+from distmc.problem.integrand import LAYOUT
 from distmc.stored import Array
 
 

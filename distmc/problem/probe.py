@@ -1,13 +1,15 @@
 """The first calls of the user's function, which find its shape and catch the usual mistakes."""
 
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from distmc import checks
 from distmc.errors import InputError
+from distmc.problem.answers import show
 from distmc.problem.grid import Grid
-from distmc.problem.integrand import LAYOUT, MAX_OUTPUTS, Problem, Signature, show
+from distmc.problem.integrand import LAYOUT, MAX_OUTPUTS, Problem, Signature
 from distmc.problem.limit_state import LimitState
 from distmc.sequences.streams import Stream
 from distmc.stored import Array
@@ -15,18 +17,26 @@ from distmc.stored import Array
 MOST_POINTS = 16
 
 
-def probe(problem: Problem) -> tuple[Signature, int]:
-    """The function's signature, and the number of points that finding it took."""
+def trial_points(dim: int) -> Array:
+    """The first lie near the middle, where values are the least likely to underflow."""
+    u = Stream(0).uniform(8, dim, "probe")
+    u[:4] = 0.3 + 0.4 * u[:4]
+    return u
+
+
+def probe(problem: Problem, u: Array) -> tuple[Signature, int]:
+    """The function's signature, and the number of points that finding it took. `u` has eight to choose from."""
     usage = f"{problem.name} is called with one array that holds all the variables, and then args"
     checks.takes(problem.f, 1 + len(problem.args), usage)
-    prober = _Prober(problem)
+    prober = _Prober(problem, u)
     signature = prober.vectorized() if problem.vectorized else prober.pointwise()
-    if len(x := problem.domain.unreached()[:4]):
-        values = np.reshape(problem.call(x.copy()) * np.ones(1), (-1, signature.outputs))
-        if (counts := (values != (-np.inf if problem.log else 0)).any(axis=1)).any():
-            raise InputError(
-                f"the proposal never reaches x = {show(x[counts.argmax()])}, where {problem.name} is not 0"
-            )
+    x, counts = problem.domain.unreached()[:4], np.zeros(0, bool)
+    with suppress(Exception) if problem.skips_failures else nullcontext():
+        if len(x):
+            values = np.reshape(problem.call(x.copy()) * np.ones(1), (-1, signature.outputs))
+            counts = (values != (-np.inf if problem.log else 0)).any(axis=1)
+    if counts.any():
+        raise InputError(f"the proposal never reaches x = {show(x[counts.argmax()])}, where {problem.name} is not 0")
     if isinstance(problem.domain, Grid) and problem.domain.volume.data[0]:
         prober.check_overflow(np.array([problem.domain.shape]) - 1)
     return check_signature(problem, signature), prober.n_evals + len(x)
@@ -53,14 +63,11 @@ def _close(a: Array, b: Array, rtol: float) -> bool:
 
 
 class _Prober:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, u: Array) -> None:
         self.problem, self.n_evals = problem, 0
         dim = problem.domain.dim
-        # Neither count equals d, so a transposed layout cannot pass. Points near the middle are the least likely
-        # to give values that underflow.
+        # Neither count equals d, so a transposed layout cannot pass.
         self.many, self.few = (5 if dim == 4 else 4), (3 if dim == 2 else 2)
-        u = Stream(0).uniform(8, dim, "probe")
-        u[:4] = 0.3 + 0.4 * u[:4]
         problem.domain.check(u[: self.many])
         self.x = problem.domain.map(u)[0]
 
@@ -75,8 +82,10 @@ class _Prober:
     def pointwise(self) -> Signature:
         try:
             return signature_of(self.call(slice(1)))
-        except IndexError as error:
-            if not checks.succeeds(replace(self.problem, vectorized=True).call, self.x[:1].copy()):
+        except Exception as error:
+            takes_rows = replace(self.problem, vectorized=True).call
+            if not (isinstance(error, IndexError) and checks.succeeds(takes_rows, self.x[:1].copy())):
+                error.add_note(f"{self.problem.name} was called at x = {show(self.x[0])}")
                 raise
             raise InputError(
                 f"{self.problem.name} failed on one point of shape (d,) but takes (n, d): leave out vectorized=False"
@@ -85,12 +94,17 @@ class _Prober:
     def vectorized(self) -> Signature:
         try:
             first = self.call(slice(self.many))
-        except (TypeError, ValueError, IndexError) as error:
-            if not isinstance(error, InputError) and self.takes_another_layout():
+        except InputError:
+            raise
+        except Exception as error:
+            if isinstance(error, TypeError | ValueError | IndexError) and self.takes_another_layout():
                 raise self.refuse(
                     f"failed on points of shape (n, {self.x.shape[1]}) ({type(error).__name__}: {error})"
                 ) from error
-            error.add_note(f"{self.problem.name} was called at x = {show(self.x[: self.many])}")
+            if not self.problem.skips_failures:
+                x = self.x[: self.many]
+                failing = (point for point in x if not checks.succeeds(self.problem.call, point[None].copy()))
+                error.add_note(f"{self.problem.name} was called at x = {show(next(failing, x))}")
             raise
         if first.ndim == 0 and self.x.dtype.kind == "i":  # On a grid, single points cannot expose a reduction.
             raise self.refuse("returned a single number for several points")
@@ -127,14 +141,18 @@ class _Prober:
     def check_overflow(self, last: Array) -> None:
         """NumPy's integers wrap round in silence, which the last cell shows if it is given as floats too."""
         self.n_evals += 2
-        whole = self.problem.call(last.copy())
         try:
-            real = self.problem.call(last.astype(np.float64))
-        except Exception:  # It uses the indices as indices.
+            whole, real = self.problem.call(last.copy()), self.problem.call(last.astype(np.float64))
+        except Exception:  # It uses the indices as indices, or the run will meet the failure itself.
             return
         if whole.shape == real.shape and (np.abs(real) > 2**62).any() and not _close(whole, real, 1e-6):
             raise InputError(f"{self.problem.name} overflows int64 at {show(last[0])}: convert with k.astype(float)")
 
     def takes_another_layout(self) -> bool:
         x, pointwise = self.x[: self.many], replace(self.problem, vectorized=False)
-        return checks.succeeds(pointwise.call, x) or checks.succeeds(self.problem.call, x.T.copy())
+        if checks.succeeds(pointwise.call, x):
+            return True
+        try:  # A function that only fails at some points answers a transposed array too, but with d values.
+            return self.problem.call(x.T.copy()).shape[:1] != x.shape[1:]
+        except Exception:
+            return False

@@ -1,14 +1,13 @@
 """An external program as the integrand."""
 
-import atexit
 import os
 import shlex
-import shutil
 import signal
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,30 +15,54 @@ import numpy as np
 
 from distmc import checks
 from distmc.errors import InputError, RunError
-from distmc.problem.program_output import decode, parse
+from distmc.files import SCRATCH, PathLike, scratch_folder
+from distmc.problem import placeholders
+from distmc.problem.deck import MOST_BYTES, Deck
+from distmc.problem.external import External
+from distmc.problem.program_output import parse
 from distmc.stored import Array
+from distmc.text import decode
 
-MOST_SHIPPED_BYTES = 2**26
 
-
-class Program:
+class Program(External):
     """A program that reads points on stdin, one a line, and writes one line of values for each on stdout.
 
-    It runs without a shell, once for each call. Files that the command names by a relative path travel with it to
-    hosts that lack them.
+    With `inputs` it takes one point a run instead, in a scratch folder of its own: each `{name}` in the command and in
+    the template becomes that variable's value. A dict in `args` fills more such names, for either kind of program.
+
+    It runs without a shell. Files that the command names by a relative path travel with it to hosts that lack them.
 
     Args:
         command: The program and its arguments, as a list, or as a string to split at blanks.
-        timeout: Seconds that one call may take, or None.
+        timeout: Seconds that one run may take, or None.
         call_seconds: How long a call should last. Raise it for a program that is slow to start.
+        inputs: The variables' names.
+        template: An input file. It is filled in, and goes into the folder (less a suffix `.template`) and to stdin.
+        files: Further files that the program expects in its folder.
+        output: The file in which it leaves its values, if that is not stdout.
+        pattern: A regular expression whose groups are the values. By default they are the last line.
 
     >>> square = distmc.Program(["awk", '{ printf "%.17g\\\\n", $1 * $1 }'])
     >>> round(distmc.integrate(square, 0, 3).estimate, 1)
     9.0
+    >>> area = distmc.Program(["awk", "BEGIN { print {width} * {height} }"], inputs=["width", "height"])
+    >>> round(distmc.integrate(area, [0, 0], 2, rtol=0, max_evals=100, rng=1).estimate)
+    4
     """
 
+    _deck: Deck | None = None
+
     def __init__(
-        self, command: str | os.PathLike[str] | Sequence[Any], *, timeout: float | None = 3600, call_seconds: float = 2
+        self,
+        command: str | os.PathLike[str] | Sequence[Any],
+        *,
+        timeout: float | None = 3600,
+        call_seconds: float = 2,
+        inputs: Sequence[str] | None = None,
+        template: PathLike | None = None,
+        files: Sequence[PathLike] = (),
+        output: PathLike | None = None,
+        pattern: str | None = None,
     ) -> None:
         try:
             words = [command] if isinstance(command, os.PathLike) else command
@@ -51,49 +74,78 @@ class Program:
         self._timeout = None if timeout is None else checks.number("timeout", timeout)
         self.call_seconds = checks.number("call_seconds", call_seconds)
         self._name, self._folder, self._files = self._words[0], os.getcwd(), dict[int, bytes]()
+        if inputs is not None:
+            self._deck = Deck.of(inputs, template, files, output, pattern, self._words)
+            self.takes_one_point = True
+            if template is not None:
+                self._words = [str(self._deck.name) if Path(word) == Path(template) else word for word in self._words]
+        elif template is not None or files or output is not None or pattern is not None:
+            raise InputError(
+                "template, files, output and pattern go with inputs, for a program that takes one point a run"
+            )
+
+    def _paths(self) -> dict[int, Path]:
+        """The words that name something in the caller's folder, by their place."""
+        words = {k: word for k, word in enumerate(self._words) if word and (k or os.sep in self._name)}
+        words = {k: word for k, word in words.items() if not os.path.isabs(word) and os.path.normpath(word) != "."}
+        paths = {k: Path(self._folder, w) for k, w in words.items() if not (self._deck and self._deck.is_own(w))}
+        return {k: path for k, path in paths.items() if os.path.exists(path)}
 
     def __getstate__(self) -> dict[str, Any]:
-        paths = {place: Path(self._folder, word) for place, word in enumerate(self._words) if not os.path.isabs(word)}
-        small = {
-            k: path for k, path in paths.items() if os.path.isfile(path) and path.stat().st_size < MOST_SHIPPED_BYTES
-        }
-        return vars(self) | {"_files": {k: path.read_bytes() for k, path in small.items() if k or os.sep in self._name}}
+        small = {k: path for k, path in self._paths().items() if path.is_file() and path.stat().st_size < MOST_BYTES}
+        return vars(self) | {"_files": {k: path.read_bytes() for k, path in small.items()}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        scratch = tempfile.mkdtemp(prefix="distmc-program-")
-        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        scratch = cache(lambda: scratch_folder("distmc-program-"))  # Only a host that lacks something needs one.
         for place, content in self._files.items():
             path = Path(self._folder, self._words[place])
             if not os.path.isfile(path) or path.read_bytes() != content:
-                copy = Path(scratch, path.name)
+                copy = Path(scratch(), path.name)
                 copy.write_bytes(content)
                 copy.chmod(0o700)
                 self._words[place] = str(copy)
-        self._folder = self._folder if os.path.isdir(self._folder) else scratch
+        self._folder = self._folder if os.path.isdir(self._folder) else scratch()
 
-    def __call__(self, x: Array) -> Array:
-        points = np.atleast_2d(x)
-        # Files, not pipes, so that a child that the program leaves behind cannot keep us waiting.
-        with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
-            given.write("".join(" ".join(map(repr, point)) + "\n" for point in points.tolist()).encode())
-            given.seek(0)
-            failure = self._run(given, out, err)
-            out.seek(0)
-            try:
-                values = parse(out.read(), len(points)) if failure is None else None
-            except ValueError as error:
-                failure = str(error)
-            if failure is not None or values is None:
-                err.seek(0)
-                said = decode(err.read()).strip()[-4000:]
-                raise RunError(f"{self._name} {failure}" + (f". Its stderr:\n{said}" if said else ""))
+    def __call__(self, x: Array, parameters: Mapping[str, Any] | None = None) -> Array:
+        points, named = np.atleast_2d(x).tolist(), self._parameters(parameters)
+        if self._deck is None:
+            words = [placeholders.filled(word, named) for word in self._words]
+            lines = "".join(" ".join(map(repr, point)) + "\n" for point in points)
+            values = self._answer(words, self._folder, lines.encode(), partial(parse, n=len(points)))
+        else:
+            values = np.concatenate([self._at(self._deck, point, named) for point in points])
         return values if np.ndim(x) == 2 else values[0].squeeze()
 
-    def _run(self, given: Any, out: Any, err: Any) -> str | None:
+    def _at(self, deck: Deck, point: list[float], named: dict[str, Any]) -> Array:
+        if len(point) != len(deck.inputs):
+            raise InputError(f"inputs has {len(deck.inputs)} names, but there are {len(point)} variables")
+        named, paths = named | dict(zip(deck.inputs, point, strict=True)), self._paths()
+        words = [str(paths.get(k) or placeholders.filled(word, named)) for k, word in enumerate(self._words)]
+        with tempfile.TemporaryDirectory(
+            prefix="distmc-", dir=os.environ.get(SCRATCH), ignore_cleanup_errors=True
+        ) as own:
+            return self._answer(words, own, deck.lay_out(Path(own), named), partial(deck.answer, Path(own)))
+
+    def _answer(self, words: list[str], folder: str, stdin: bytes, read: Callable[[bytes], Array]) -> Array:
+        # Files, not pipes, so that a child that the program leaves behind cannot keep us waiting.
+        with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
+            given.write(stdin)
+            given.seek(0)
+            if (failure := self._run(words, folder, given, out, err)) is None:
+                out.seek(0)
+                try:
+                    return read(out.read())
+                except ValueError as error:
+                    failure = str(error)
+            err.seek(0)
+            said = decode(err.read()).strip()[-4000:]
+            raise RunError(f"{self._name} {failure}" + (f". Its stderr:\n{said}" if said else ""))
+
+    def _run(self, words: list[str], folder: str, given: Any, out: Any, err: Any) -> str | None:
         """Run the program, and say how it failed if it did."""
         try:
-            process = subprocess.Popen(self._words, stdin=given, stdout=out, stderr=err, cwd=self._folder)
+            process = subprocess.Popen(words, stdin=given, stdout=out, stderr=err, cwd=folder)
         except OSError as error:
             hint = f"; write ./{self._name} for a file here" if Path(self._folder, self._name).is_file() else ""
             raise InputError(f"cannot run {self._name}: {error.strerror}{hint * (os.sep not in self._name)}") from None
@@ -107,6 +159,11 @@ class Program:
                 process.kill()
                 process.wait()
         return f"was killed by signal {-status}" if status < 0 else f"ended with status {status}" if status else None
+
+
+def names_used(program: Program) -> set[str]:
+    """Those in braces, in its command and template."""
+    return placeholders.named_in("\n".join([*program._words, program._deck.text if program._deck else ""]))
 
 
 def _kill_descendants(pid: int) -> None:

@@ -1,22 +1,11 @@
 """Reading the numbers that an external program writes."""
 
-import codecs
 import re
 
 import numpy as np
 
 from distmc.stored import Array
-
-MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
-
-
-def decode(content: bytes) -> str:
-    for mark, encoding in MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding, errors="replace")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
-    return content.decode("utf-8-sig", errors="replace")
+from distmc.text import decode
 
 
 def parse(content: bytes, n: int) -> Array:

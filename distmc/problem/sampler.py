@@ -49,7 +49,7 @@ class SamplerProblem(Problem):
     def draw(self, u: Array, watch: list[np.random.Generator] | None = None) -> Array:
         """The draws that these points seed. The generator, and every copy made of it, is added to `watch`."""
         rng = _generator(u) if watch is None else _watched(_generator(u), watch)
-        with self.threaded():
+        with self.threaded(), self.caller.limited(self.timeout, 1):
             answer = self.numbers(self.f(rng, len(u), *self.args))
         if answer.shape[:1] != (len(u),):
             raise InputError(f"sampler(rng, n) must return n draws, but for n = {len(u)} its shape was {answer.shape}")

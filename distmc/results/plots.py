@@ -35,21 +35,25 @@ def available(result: Plottable) -> list[str]:
     return [kind for kind, present in zip(KINDS, has, strict=False) if present]
 
 
-def draw(result: Plottable, kind: str | None, axes: Sequence[int | str] | None, managed: bool = True) -> Any:
-    """A figure; one that pyplot knows of if `managed`."""
-    kinds = available(result) if kind is None else [checks.choice("kind", kind, KINDS)]
-    if not kinds or not {"posterior" if each == "corner" else each for each in kinds} <= set(available(result)):
-        has = ", ".join(available(result)) or "nothing yet"
-        raise InputError(f"this result has no {kind or 'plot'}; it has: {has}. {SOURCES}")
+def new_figure(size: tuple[float, float], managed: bool) -> Any:
+    """One that pyplot knows of, if `managed`."""
     try:
         from matplotlib import figure, pyplot
     except ImportError:
         raise InputError("plots need matplotlib: pip install matplotlib, or distmc with its extra [plot]") from None
+    return (pyplot.figure if managed else figure.Figure)(figsize=size, layout="constrained")
+
+
+def draw(result: Plottable, kind: str | None, axes: Sequence[int | str] | None, managed: bool = True) -> Any:
+    kinds = available(result) if kind is None else [checks.choice("kind", kind, KINDS)]
+    if not kinds or not {"posterior" if each == "corner" else each for each in kinds} <= set(available(result)):
+        has = ", ".join(available(result)) or "nothing yet"
+        raise InputError(f"this result has no {kind or 'plot'}; it has: {has}. {SOURCES}")
     columns = min(len(kinds), 2)
     size = (5.6 * columns, 4.4 * -(-len(kinds) // columns))
     if kind == "corner":
         size = (1.2 + 1.5 * max(len(_variables(result, axes)), 2),) * 2
-    whole = (pyplot.figure if managed else figure.Figure)(figsize=size, layout="constrained")
+    whole = new_figure(size, managed)
     panels = whole.subfigures(-(-len(kinds) // columns), columns, squeeze=False).flat
     drawers = {
         "convergence": _convergence,

@@ -41,6 +41,7 @@ class Result:
         samples, log_weights: From `evidence` only: posterior points (n, d), and their weights (n,), which sum to 1.
         log_likelihoods, derived: At those points: ln L, and a dict of the derived values, if it returned any.
         effective_sample_size: How many equally weighted points those are worth, by Kish's formula.
+        learned: From `auto`: its samplers as data, for another run's `warm_start`.
 
     >>> result = distmc.integrate(lambda x: x ** [1, 3], [0, 0], [1, 1], rng=1)
     >>> result.estimate.round(2), result.status
@@ -74,6 +75,7 @@ class Result:
     log_weights: Array | None = None
     log_likelihoods: Array | None = None
     derived: dict[str, Array] | None = None
+    learned: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for name in rows.JSON:  # As they will be after saving and loading.
@@ -152,7 +154,7 @@ class Result:
             )
             lines = [(label, values), ("error", f"{errors} ({level})")]
         else:
-            lines = [(label, f"{_rounded(self.estimate, self.error)} ± {self.error:.2g} ({level})")]
+            lines = [(label, f"{rounded(self.estimate, self.error)} ± {self.error:.2g} ({level})")]
         method = f"{self.method}: {self.details['chosen']}" if "chosen" in self.details else self.method
         lines += [("status", self.status), ("n_evals", f"{self.n_evals:,}"), ("method", method)]
         if self.samples is not None:
@@ -163,7 +165,7 @@ class Result:
         return "\n".join(f"{name:>11}: " + text.replace("\n", "\n" + " " * 13) for name, text in self._lines())
 
 
-def _rounded(value: float | complex, error: float) -> str:
+def rounded(value: float | complex, error: float) -> str:
     """The value to the second digit of its error."""
     if not (0 < error < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.15g}"

@@ -31,6 +31,8 @@ def jsonable(value: Any) -> Any:
 def to_row(fields: dict[str, Any]) -> pa.Table:
     if beside := {name: fields[name] for name in SAMPLED if fields.get(name) is not None}:
         fields = fields | {"details": fields["details"] | {"sampled": beside}}
+    if fields.get("learned") is not None:
+        fields = fields | {"details": fields["details"] | {"learned": fields["learned"]}}
     row = fields | {name: json.dumps(jsonable(fields[name])) for name in JSON}
     row |= {"seed": str(fields["seed"]), "shape": np.shape(fields["estimate"]), "format_version": FORMAT_VERSION}
     if not isinstance(fields["estimate"], float):
@@ -64,6 +66,7 @@ def from_row(table: pa.Table) -> dict[str, Any]:
     for name, columns in TABLES.items():
         row[name] = pa.table(table[name].combine_chunks().flatten().flatten(), schema=pa.schema(columns))
     row |= {name: json.loads(row[name]) for name in JSON}
+    row["learned"] = row["details"].pop("learned", None)
     logs, derived = map(row["details"].pop("sampled", {}).get, SAMPLED)
     row["log_likelihoods"] = None if logs is None else np.array(logs, float)
     row["derived"] = derived and {name: np.array(values, float) for name, values in derived.items()}

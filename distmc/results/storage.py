@@ -14,6 +14,7 @@ from distmc.errors import InputError
 from distmc.results.schema import FORMAT_VERSION
 
 SEAL = b"distmc-crc32"
+SWEEP = b"distmc.sweep"  # In a table's metadata: the names of the cases' own columns.
 MAX_BYTES = 2**33
 IPC_SUFFIXES = (".arrow", ".feather", ".ipc")
 SUFFIXES = (".parquet", ".pq", *IPC_SUFFIXES)
@@ -65,7 +66,7 @@ def _sealed(content: bytes) -> bytes:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path | str) -> Iterator[None]:
     """Turns whatever a damaged file causes into an error that names it."""
     try:
         yield
@@ -77,8 +78,12 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"cannot read {path}: it is damaged ({type(error).__name__}: {error})") from error
 
 
-def read(path: Path) -> pa.Table:
-    """The one row of a result file."""
+def is_sweep(table: pa.Table) -> bool:
+    return SWEEP in (table.schema.metadata or {})
+
+
+def read(path: Path, several: bool = False) -> pa.Table:
+    """The one row of a result file, or with `several` the rows of a sweep's."""
     import pyarrow.parquet as pq
 
     if path.stat().st_size > MAX_BYTES:
@@ -97,9 +102,10 @@ def read(path: Path) -> pa.Table:
     table.validate(full=True)
     if "format_version" not in table.column_names:
         raise InputError(f"{path} is not a distmc result: it has no format_version column")
-    if len(table) != 1:
-        raise InputError(f"{path} holds {len(table)} results, not one: read it with pyarrow")
-    check_version(path, table["format_version"][0].as_py(), FORMAT_VERSION)
+    if len(table) != 1 and not (several and is_sweep(table)):
+        reader = "distmc.Sweep.load" if is_sweep(table) else "pyarrow"
+        raise InputError(f"{path} holds {len(table)} results, not one: read it with {reader}")
+    check_version(path, max(table["format_version"].to_pylist(), default=1), FORMAT_VERSION)
     return table
 
 

@@ -1,31 +1,28 @@
-"""The caller's side of a run: the clock, the signals, the checkpoint file and the progress report."""
+"""The caller's side of runs: the clock, the signals, the files and the progress report."""
 
 import logging
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distmc.batches.margins import to_cube
-from distmc.checkpoints.file import Checkpoint, opened
 from distmc.errors import IntegrationWarning
-from distmc.options import Progress, ProgressOption
+from distmc.options import Options, Progress, ProgressOption
 from distmc.problem.limit_state import LimitState
 from distmc.results.result import Result
-from distmc.runtime.coordinator import Coordinator, Handle
+from distmc.runtime.coordinator import Coordinator, Handle, Report
 from distmc.runtime.executor import InProcess
 from distmc.runtime.job import Job
 from distmc.runtime.progress import reporter
 from distmc.runtime.ray.connection import connected
-from distmc.runtime.resuming import resume
-from distmc.runtime.run import Run
+from distmc.runtime.run_files import RunFiles
 from distmc.runtime.signals import holding_signals, interruptible
-from distmc.runtime.state import State
-from distmc.runtime.tasks import Worker
 from distmc.threads import pools
 
 logger = logging.getLogger("distmc")
@@ -33,23 +30,101 @@ LONG_RUN, DEAR_POINT = 30.0, 1e-3  # Seconds.
 TICK = 0.2  # Seconds between looks at the clock and the signals.
 
 
+@dataclass
+class Going:
+    files: RunFiles
+    report: Report
+    began: float | None  # A run that waits for its turn has not begun.
+
+    @property
+    def deadline(self) -> float:
+        limit = self.files.job.options.max_time
+        return math.inf if limit is None or self.began is None else self.began + limit
+
+    def progress(self) -> Progress:
+        report, elapsed = self.report, 0.0 if self.began is None else time.monotonic() - self.began
+        fraction = min(max(report.fraction, elapsed / max(self.deadline - (self.began or 0), 1e-9)), 1)
+        return Progress(report.n_evals, report.estimate, report.error, elapsed, fraction)
+
+
+class Ended(NamedTuple):
+    result: Result
+    failure: BaseException | None
+    is_verified: bool
+
+
+class Driver:
+    def __init__(self, coordinator: Handle) -> None:
+        self.coordinator = coordinator
+        self.going: dict[int, Going] = {}
+        self.ended: dict[int, Ended] = {}
+        self.write_seconds = 0.0
+
+    def begin(self, key: int, files: RunFiles, began: float | None = None, trusted: bool = False) -> Going:
+        self.coordinator.begin(key, files.order(trusted), files.recall)
+        self.going[key] = Going(files, Report(key), began)
+        return self.going[key]
+
+    def step(self) -> None:
+        now = time.monotonic()
+        waits = [max(going.deadline - now, 0) for going in self.going.values()]
+        intervals = (going.files.job.options.checkpoint_every for going in self.going.values())
+        waits += [interval for interval in intervals if interval is not None]
+        self.take(self.coordinator.advance(min([TICK, *waits]), self.write_seconds))
+        if overdue := [key for key, going in self.going.items() if time.monotonic() >= going.deadline]:
+            self.take(self.coordinator.stop(overdue, "max_time"))
+
+    def stop(self, error: BaseException) -> None:
+        status = "failed" if isinstance(error, Exception) else "interrupted"
+        self.take(self.coordinator.stop(list(self.going), status))
+
+    def take(self, reports: list[Report]) -> None:
+        for report in reports:
+            if (going := self.going.get(report.key)) is None:
+                continue
+            going.report, going.began = report, going.began or time.monotonic() - report.elapsed
+            self.write_seconds = going.files.keep(report) or self.write_seconds
+            if report.result is not None:
+                del self.going[report.key]
+                going.files.close()
+                result = _completed(going.files, report.result)
+                result = replace(result, elapsed=time.monotonic() - going.began)
+                self.ended[report.key] = Ended(result, report.failure, report.is_verified)
+
+
+@contextmanager
+def driving(options: Options, common: Sequence[Any]) -> Iterator[Driver]:
+    """`common` holds the user's objects that a worker should unpack only once, however many runs use them."""
+    if not options.uses_ray:
+        yield Driver(Coordinator(InProcess()))
+        return
+    with connected(options.workers, options.address, options.resources.get("CPU", 1)) as ours:
+        from distmc.runtime.ray.remote import RemoteCoordinator
+
+        with RemoteCoordinator(options, common, ours) as coordinator:
+            yield Driver(coordinator)
+
+
 def solve(job: Job, progress: ProgressOption) -> Result:
     """Run a job. An exception that ends it carries the result so far."""
     began = time.monotonic()
-    with opened(job.options.checkpoint, job.options.checkpoint_every) as file:
-        job, state = resume(job, file.path) if file else (job, None)
-        paid = state.agenda.n_evals if state else 0
-        with holding_signals(), _coordinator(job, state) as coordinator:
-            try:
-                status = _drive(job, coordinator, file, progress, began)
-            except BaseException as error:
-                result = _finish(
-                    job, coordinator, file, "failed" if isinstance(error, Exception) else "interrupted", began
-                )
-                with suppress(AttributeError):
-                    error.result = result  # type: ignore[attr-defined]
-                raise
-            result = _finish(job, coordinator, file, status, began)
+    with RunFiles(job) as files, holding_signals(), driving(job.options, [files.job.problem]) as driver:
+        paid = files.state.agenda.n_evals if files.state else 0
+        going = driver.begin(0, files, began)
+        try:
+            with reporter(progress) as show:
+                while not driver.ended:
+                    driver.step()
+                    if going.report.failure is not None:
+                        raise going.report.failure
+                    with interruptible():
+                        show(going.progress())
+        except BaseException as error:
+            driver.stop(error)
+            with suppress(AttributeError):
+                error.result = driver.ended[0].result  # type: ignore[attr-defined]
+            raise
+    result = driver.ended[0].result
     _hint_at_cost(job, result, result.n_evals - paid)
     for text in result.warnings:
         warnings.warn(text, IntegrationWarning, stacklevel=3)
@@ -68,48 +143,14 @@ def _hint_at_cost(job: Job, result: Result, n_evals: int) -> None:
         )
 
 
-@contextmanager
-def _coordinator(job: Job, state: State | None) -> Iterator[Handle]:
-    options = job.options
-    if not options.uses_ray:
-        yield Coordinator(Run(job, state, recheck=not options.force_resume), InProcess(Worker(job.problem)))
-        return
-    with connected(options.workers, options.address, options.resources.get("CPU", 1)) as ours:
-        from distmc.runtime.ray.actor import RemoteCoordinator
-
-        with RemoteCoordinator(job, state, ours) as coordinator:
-            yield coordinator
-
-
-def _drive(job: Job, coordinator: Handle, file: Checkpoint | None, progress: ProgressOption, began: float) -> str:
-    limit = math.inf if job.options.max_time is None else job.options.max_time
-    tick = TICK if job.options.checkpoint_every is None else min(TICK, job.options.checkpoint_every)
-    with reporter(progress) as show:
-        while True:
-            report = coordinator.advance(min(tick, max(began + limit - time.monotonic(), 0)))
-            if report.failure is not None:
-                raise report.failure
-            elapsed = time.monotonic() - began
-            if file is not None and report.status is None:
-                file.update(lambda: coordinator.snapshot("interrupted"), report.work)
-            fraction = min(max(report.fraction, elapsed / max(limit, 1e-9)), 1)
-            with interruptible():
-                show(Progress(report.n_evals, report.estimate, report.error, elapsed, fraction))
-            if report.status is not None:
-                return report.status
-            if elapsed >= limit:
-                return "max_time"
-
-
-def _finish(job: Job, coordinator: Handle, file: Checkpoint | None, status: str, began: float) -> Result:
-    result = coordinator.finish(status)
-    if file is not None:
-        file.update(lambda: coordinator.snapshot(status), 0, final=True)
-        result = replace(result, warnings=(*result.warnings, file.problem)) if file.problem else result
-    if result.samples is not None:
-        with pools().limit(limits=1):
-            result = replace(result, samples=np.ascontiguousarray(job.problem.domain.map(result.samples)[0]))
-    for region in result.details.get("regions", []) if isinstance(job.problem, LimitState) else []:
-        with pools().limit(limits=1):
-            region["point"] = job.problem.domain.map(to_cube(np.array([region["normal_point"]])))[0][0].tolist()
-    return replace(result, elapsed=time.monotonic() - began)
+def _completed(files: RunFiles, result: Result) -> Result:
+    """With what only the driver knows: the state of the files, and the user's domain."""
+    problem = files.job.problem
+    if files.problems:
+        result = replace(result, warnings=(*result.warnings, *files.problems))
+    with pools().limit(limits=1):
+        if result.samples is not None:
+            result = replace(result, samples=np.ascontiguousarray(problem.domain.map(result.samples)[0]))
+        for region in result.details.get("regions", []) if isinstance(problem, LimitState) else []:
+            region["point"] = problem.domain.map(to_cube(np.array([region["normal_point"]])))[0][0].tolist()
+    return result

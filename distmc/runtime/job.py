@@ -19,14 +19,18 @@ from distmc.methods.enumeration import Enumeration
 from distmc.methods.plain import Plain
 from distmc.methods.reduction import Reduction
 from distmc.options import Options
+from distmc.problem import alarm
 from distmc.problem.combined import Combined
+from distmc.problem.external import External
 from distmc.problem.hints import CutBox
 from distmc.problem.integrand import Identified, Problem, Signature
 from distmc.problem.program import Program
 from distmc.problem.sampler import SamplerProblem
 from distmc.problem.techniques import Binned, Technique
 from distmc.results.rows import jsonable
+from distmc.runtime import warm_starts
 from distmc.runtime.state import State
+from distmc.samplers.learned import Learned
 from distmc.sequences.streams import Stream
 from distmc.statistics.scaled import Scaled
 from distmc.stopping import rules
@@ -40,7 +44,8 @@ class Job:
     method: Method
     rules: tuple[str, ...]  # The proved rules to choose from. None means Student's.
     options: Options
-    facts: dict[str, Any]  # Of its identity, those that take the user's code to find. Only a checkpoint needs them.
+    facts: dict[str, Any]  # Of its identity, those that take the user's code to find. Only its files need them.
+    learned: Learned | None = None
 
     @staticmethod
     def of(problem: Problem, method: Method, options: Options, techniques: Sequence[Technique] | None = None) -> "Job":
@@ -64,12 +69,19 @@ class Job:
         problem = replace(
             problem,
             args=problem.args if isinstance(problem.args, tuple) else (problem.args,),
+            vectorized=problem.vectorized and not (isinstance(problem.f, External) and problem.f.takes_one_point),
             value_range=span,
             zero_nonfinite=options.nonfinite == "zero",
             threads=max(int(options.resources.get("CPU", 1)), 1),
             call_seconds=problem.f.call_seconds if isinstance(problem.f, Program) else problem.call_seconds,
             fingerprinted=options.checkpoint is not None,
+            skips_failures=options.on_failure == "skip",
+            timeout=options.timeout,
         )
+        if not problem.vectorized:
+            problem = replace(problem, domain=(domain := domain.for_lone_points()))
+        if options.timeout is not None and not options.uses_ray and not alarm.can_ring():
+            raise InputError("here timeout needs workers: without them it works only in the main thread, on Unix")
         if techniques is not None and techniques != []:
             problem, method = _reducing(problem, method, techniques)
         if isinstance(method, Enumeration):
@@ -84,8 +96,20 @@ class Job:
         if problem.hints is not None and not allowed and not starts_there:
             problem = replace(problem, domain=CutBox(domain, problem.hints))
         method.check(problem, options.max_evals)
-        facts = {} if options.checkpoint is None else _identity(problem, method)
+        facts = _identity(problem, method) if options.checkpoint or options.evaluations else {}
         return Job(problem, method, allowed, replace(options, progress=None), facts)
+
+    def warmed(self, warm_start: Any, learn_from: Any) -> "Job":
+        """Starting from another run's result, or from its evaluations."""
+        if warm_start is None and learn_from is None:
+            return self
+        if warm_start is not None and learn_from is not None:
+            raise InputError("give warm_start or learn_from, not both")
+        if self.method.name not in ("auto", "exact"):
+            raise InputError(f'warm_start and learn_from go with method="auto", not {self.method.name}')
+        if learn_from is None:
+            return replace(self, learned=warm_starts.from_result(warm_start, self.problem))
+        return replace(self, learned=warm_starts.from_evaluations(learn_from, self.problem))
 
     @property
     def stop(self) -> str:
@@ -110,7 +134,9 @@ class Job:
         problem = replace(self.problem, signature=state.signature or Signature())
         min_round = min(options.min_round, options.max_evals // 16)  # So that rounds enough are left to learn from.
         cost, n_samples = options.eval_cost, options.effective_sample_size or 0
-        return Plan(state.agenda, problem, stream, self.goal, options.max_evals, min_round, cost, n_samples)
+        return Plan(
+            state.agenda, problem, stream, self.goal, options.max_evals, min_round, cost, n_samples, self.learned
+        )
 
     def start(self, plan: Plan) -> Solver:
         return proved.start(self.method, self.rules, plan) if self.rules else self.method.start(plan)

@@ -4,14 +4,20 @@ import json
 import platform
 from functools import cache
 from importlib import metadata
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from distmc._version import __version__
+from distmc.options import Options
 from distmc.problem.distributions import Distributions
 from distmc.problem.limit_state import LimitState
-from distmc.results import scale, tables
+from distmc.results import failed_part, scale, tables
 from distmc.results.result import Result
+from distmc.results.schema import REGION
+from distmc.runtime import warm_starts
+from distmc.runtime.glimpse import glimpse
 from distmc.runtime.run import Run
 from distmc.stopping.estimate import Estimate
 
@@ -22,11 +28,15 @@ def _versions() -> dict[str, str]:
     return {"distmc": __version__, "python": platform.python_version()} | packages
 
 
-def conclude(run: Run, status: str, with_samples: bool = True) -> Result:
-    """Posterior samples are left in the unit cube, since only the driver has the prior."""
+def conclude(run: Run, status: str, is_final: bool = True) -> Result:
+    """Posterior samples are left in the unit cube, since only the driver has the prior.
+
+    A checkpoint's result is not final. It has no samples, and counts only the evaluations that the method has had.
+    """
     job, plan, state = run.job, run.plan, run.state
     unknown = np.full(plan.outputs, np.nan)
-    estimate = state.estimate or Estimate(unknown, unknown, np.zeros(plan.outputs), 0)
+    early, n_early = (glimpse(state) if state.estimate is None and is_final else None) or (None, 0)
+    estimate = state.estimate or early or Estimate(unknown, unknown, np.zeros(plan.outputs), 0)
     details = state.solver.details() if state.solver else {}
     stop = details.pop("rule", job.stop)
     regions = tables.regions(plan, estimate, state.solver.regions() if state.solver else None)
@@ -35,9 +45,15 @@ def conclude(run: Run, status: str, with_samples: bool = True) -> Result:
             details, regions = json.loads(earlier.details), tables.regions_from(earlier.regions)
         details["continued"] = {"release": earlier.release, "n_evals": earlier.n_evals, "n_unused": earlier.n_unused}
     figures = scale.figures(plan, estimate)
+    warnings = _warnings(run, status, state.estimate or early)
+    if (failures := state.failures).count:
+        share = (state.solver and state.solver.failed_share()) or failures.share()
+        figures["interval"] = failed_part.widened(plan, figures["interval"], share)
+        details["failures"] = {"count": failures.count, "share": share.value}
+        warnings.append(failed_part.warning(plan, failures, share))
     if job.problem.is_likelihood:
         figures |= {"log_z": figures["estimate"], "log_z_error": figures["standard_error"]}
-        if with_samples and state.solver and (posterior := state.solver.posterior()):
+        if is_final and state.solver and (posterior := state.solver.posterior()):
             figures |= {
                 "samples": posterior.u,
                 "log_weights": np.log(posterior.w),
@@ -47,11 +63,11 @@ def conclude(run: Run, status: str, with_samples: bool = True) -> Result:
             }
     return Result(
         **figures,
-        guaranteed=estimate.bounds is not None and status != "failed",
+        guaranteed=estimate.bounds is not None and status != "failed" and not failures.count,
         status=status,
-        warnings=tuple(_warnings(run, status)),
-        n_evals=plan.spent,
-        n_extra_evals=max(state.n_returned - plan.spent, 0),
+        warnings=tuple(warnings),
+        n_evals=plan.spent + n_early,
+        n_extra_evals=max(state.n_returned - plan.spent - n_early, 0),
         seed=job.options.rng,
         method=job.method.name,
         stop=stop,
@@ -60,13 +76,28 @@ def conclude(run: Run, status: str, with_samples: bool = True) -> Result:
         regions=regions,
         history=tables.history(state.history),
         details=details,
+        learned=warm_starts.encode(learned) if state.solver and (learned := state.solver.learned(plan)) else None,
         options=job.options.describe() | job.problem.domain.describe() | {"method": job.method.describe()},
         versions=dict(_versions()),
     )
 
 
-def _warnings(run: Run, status: str) -> list[str]:
-    plan, estimate, found = run.plan, run.state.estimate, []
+def blank(options: Options, status: str) -> Result:
+    """For a case of a sweep that never began."""
+    nothing: dict[str, Any] = {
+        "estimate": np.nan,
+        "error": np.inf,
+        "standard_error": np.nan,
+        "interval": (np.nan, np.nan),
+    }
+    nothing |= {"guaranteed": False, "warnings": (), "n_evals": 0, "n_extra_evals": 0, "method": "", "stop": ""}
+    nothing |= {"log": False, "regions": pa.schema(REGION).empty_table(), "history": tables.history([]), "details": {}}
+    nothing |= {"seed": options.rng, "confidence": options.confidence, "options": options.describe()}
+    return Result(**nothing, status=status, versions=dict(_versions()))
+
+
+def _warnings(run: Run, status: str, estimate: Estimate | None) -> list[str]:
+    plan, found = run.plan, []
     if status == "no_signal":
         found.append(_no_signal(run))
     elif status in ("max_evals", "max_time") and estimate is None:

@@ -24,9 +24,9 @@ class _Bar:
         fraction = progress.fraction
         left = tqdm.format_interval(progress.elapsed * (1 - fraction) / fraction) if fraction else "?"
         self.bar.n = fraction
-        self.bar.set_description_str(
-            f"{progress.estimate:.7g} ± {progress.error:.2g}, {tqdm.format_sizeof(progress.n_evals)} evals, {left} left"
-        )
+        news = f"{progress.estimate:.7g} ± {progress.error:.2g}"
+        news = "{:,} of {:,} cases".format(*progress.cases) if progress.cases else news
+        self.bar.set_description_str(f"{news}, {tqdm.format_sizeof(progress.n_evals)} evals, {left} left")
 
 
 @contextmanager

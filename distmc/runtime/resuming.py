@@ -18,6 +18,7 @@ from distmc.results.result import Result
 from distmc.runtime.job import Job
 from distmc.runtime.run import Run
 from distmc.runtime.state import Continuation, State
+from distmc.statistics.failures import Failures
 
 logger = logging.getLogger("distmc")
 
@@ -35,6 +36,7 @@ def portable_layer(run: Run) -> dict[str, Any]:
         "first_estimate": state.first,
         "tolerance": state.tolerance,
         "n_nonfinite": state.n_nonfinite,
+        "failures": state.failures,
         "log_boundary_mass": state.log_boundary_mass,
         "highest": state.highest,
         "diverges": state.diverges,
@@ -44,16 +46,23 @@ def portable_layer(run: Run) -> dict[str, Any]:
     }
 
 
+def matched(job: Job, stored: dict[str, Any], path: Path) -> Job:
+    """The job with the stored seed, if it has none. Another problem's file or folder is refused."""
+    if not job.options.seed_given:
+        job = replace(job, options=replace(job.options, rng=int(stored["seed"]), seed_given=True))
+    if found := identity.differences(stored, job.identity(), job.options.force_resume):
+        kind = "folder" if path.is_dir() else "file"
+        raise InputError(f"{path} belongs to another run: {'; '.join(found)}. Name another {kind}")
+    return job
+
+
 def resume(job: Job, path: Path) -> tuple[Job, State | None]:
-    """The job with the stored seed, and the state to go on from. A file of another problem is refused."""
+    """The job with the stored seed, and the state to go on from."""
     if not path.exists():
         return job, None
     with storage.reading(path):
         saved = content.read(path)
-        if not job.options.seed_given:
-            job = replace(job, options=replace(job.options, rng=saved.result.seed))
-        if found := identity.differences(saved.problem, job.identity(), job.options.force_resume):
-            raise InputError(f"{path} belongs to another run: {'; '.join(found)}. Name another file")
+        job = matched(job, saved.problem | {"seed": str(saved.result.seed)}, path)
         state = saved.state if saved.portable is None else _from_portable(job, saved.result, saved.portable)
         if not isinstance(state, State):
             raise TypeError("its state is not that of a run")
@@ -81,7 +90,9 @@ def _from_portable(job: Job, result: Result, layer: dict[str, Any]) -> State:
         tolerance=tuple(layer["tolerance"]),
         history=[tuple(row.values()) for row in result.history.to_pylist()],
         fingerprint=fingerprint,
+        n_placed=result.n_evals,
         n_nonfinite=layer["n_nonfinite"],
+        failures=layer.get("failures", Failures()),
         log_boundary_mass=layer["log_boundary_mass"],
         highest=layer["highest"],
         diverges=layer["diverges"],

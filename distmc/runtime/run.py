@@ -1,11 +1,13 @@
 """A run's logical state. It changes only when the oldest batch is told, so timing cannot touch it."""
 
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from distmc.batches.batch import Reply
-from distmc.batches.checks import PoleCheck, Probe
+from distmc.batches.batch import Batch, Reply
+from distmc.batches.checks import PoleCheck, Probe, Screen
 from distmc.checkpoints.fingerprint import Recheck
 from distmc.problem.integrand import Signature
 from distmc.results.scale import headline
@@ -17,9 +19,9 @@ from distmc.stopping.student import is_zero
 
 
 class Run:
-    def __init__(self, job: Job, state: State | None = None, recheck: bool = False) -> None:
-        """Start, or go on from a state. With `recheck`, first make sure that the function is the state's."""
-        self.job, self.state = job, state or State()
+    def __init__(self, job: Job, state: State | None = None, rechecks: Sequence[Recheck] = ()) -> None:
+        """Start, or go on from a state. The rechecks first make sure that stored values are this function's."""
+        self.job, self.state, self.rechecks = job, state or State(), deque(rechecks)
         self.status: str | None = None
         self.plan = job.plan(self.state)
         state, tolerance = self.state, (job.options.rtol, job.options.atol, job.options.confidence)
@@ -29,14 +31,13 @@ class Run:
         if state.solver is None:
             if not self.plan.pending:
                 self.plan.add(Probe())
-        elif recheck and state.fingerprint.known:
-            state.window.appendleft(Entry(Recheck(known=state.fingerprint.known)))
         else:
             self._go_on(judge=True)
 
     @property
     def unverified(self) -> bool:
-        return bool(self.state.window) and isinstance(self.state.window[0].batch, Recheck)
+        window = self.state.window
+        return bool(self.rechecks) or (bool(window) and isinstance(window[0].batch, Recheck))
 
     def take(self) -> Entry | None:
         """Move the next batch into the window."""
@@ -46,15 +47,20 @@ class Run:
         batch, rest = batches.popleft().split(self.plan.block)
         if rest is not None:
             batches.appendleft(rest)
-        self.state.window.append(Entry(batch))
-        return self.state.window[-1]
+        window = self.state.window
+        last = window[-1] if window and not isinstance(window[-1].batch, Recheck | PoleCheck) else None
+        window.append(Entry(batch, last.place + last.batch.size if last else self.state.n_placed))
+        return window[-1]
+
+    def _put_first(self, batch: Batch) -> None:
+        self.state.window.appendleft(Entry(batch, self.state.n_placed))
 
     def tell(self, reply: Reply) -> None:
         """Consume the reply to the oldest batch."""
         state, agenda = self.state, self.state.agenda
         batch, withdrawals = state.window[0].batch, agenda.withdrawals
         if isinstance(batch, Recheck):
-            batch.verify(reply.summary, self.job.problem.name, self.job.options.checkpoint)
+            self.rechecks.extendleft(filter(None, [batch.verify(reply.summary, self.job.problem.name)]))
             state.window.popleft()
             self._go_on(judge=True)
             return
@@ -66,6 +72,12 @@ class Run:
             self._go_on(judge=True)
             return
         agenda.pending -= batch.size
+        state.n_placed += reply.n_evals
+        state.failures = state.failures.plus(reply.failures) if reply.failures else state.failures
+        if isinstance(batch, Screen) or (isinstance(batch, Probe) and reply.summary is None):
+            works = isinstance(batch, Screen) and len(reply.summary)
+            self.plan.add(Probe(u=reply.summary) if works else Screen.following(self.plan, state.failures.first))
+            return
         state.highest = reply.highest.merge(state.highest) if reply.highest else state.highest
         state.n_nonfinite += reply.n_nonfinite
         state.log_boundary_mass = np.maximum(state.log_boundary_mass, reply.log_boundary_mass)
@@ -94,6 +106,9 @@ class Run:
     def _go_on(self, judge: bool) -> None:
         state, plan = self.state, self.plan
         assert state.solver is not None
+        if self.rechecks:
+            self._put_first(self.rechecks.popleft())
+            return
         if state.window and isinstance(state.window[0].batch, PoleCheck):  # It was stopped during its last look.
             return
         if judge and state.estimate is not None:
@@ -101,7 +116,7 @@ class Run:
         if self.status == "converged" and state.solver.lacks_samples(plan):
             self.status = None
         if self.status == "converged" and (look := self._last_look()) is not None:
-            state.window.appendleft(Entry(look))
+            self._put_first(look)
             self.status = None
         elif self.status is None and self._is_unresolvable():
             self.status = "max_evals"

@@ -1,67 +1,60 @@
-"""The one loop: packs work into tasks by measured cost, and sees every task through."""
+"""The one loop: shares the workers among the runs, and sees every task through."""
 
 import itertools
 import logging
-import math
 import time
-from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from distmc.batches.batch import Reply
-from distmc.errors import RunError
 from distmc.runtime.executor import Executor
-from distmc.runtime.run import Run
-from distmc.runtime.tasks import Lost, Outcome, Piece, Task
-from distmc.runtime.window import Window
+from distmc.runtime.lane import Lane
+from distmc.runtime.tasks import Lost, Outcome, Task
 
 logger = logging.getLogger("distmc")
-TASK_RATE = 250  # Tasks a second to stay under, well within what one coordinator can send.
-CHEAP = 4e-6  # Seconds a point below which slicing would only move the work to the coordinator.
-MOST_PIECES = 32
-TASKS_AHEAD = 16  # For each slot, behind a batch that is late.
-TRIES = 8
-LATE, STALLED, FIRST_STALLED = 2.0, 10.0, 60.0  # Seconds, at the least.
+LATE, FIRST_LATE, UNWANTED = 2.0, 240.0, 10.0  # Seconds, at the least.
+MOST_COPIES = 3
+# A healthy point may take any time. So work is killed only when every worker is stuck far beyond all experience.
+STALLED, STALLED_TASKS = 300.0, 100  # Seconds; and times the longest task so far.
 
 
 @dataclass
 class Attempts:
     """A task, of which several copies may be in flight."""
 
+    lane: Lane
     task: Task
     sent: float = 0.0
     n_sent: int = 0
     n_flying: int = 0
     done: bool = False
+    was_killed: bool = False
 
 
 class Scheduler:
-    def __init__(self, run: Run, executor: Executor, clock: Callable[[], float] = time.monotonic) -> None:
-        self.run, self.executor, self.clock = run, executor, clock
-        self.window, self.tickets = Window(run), itertools.count()
+    def __init__(self, executor: Executor, clock: Callable[[], float] = time.monotonic) -> None:
+        self.executor, self.clock, self.tickets = executor, clock, itertools.count()
+        self.lanes: dict[int, Lane] = {}
         self.flights: dict[int, Attempts] = {}
-        self.retries: deque[Piece] = deque()
-        self.tries: Counter[Piece] = Counter()
-        self.seconds = self.points = 0.0  # Recent totals, for the cost of a point.
         self.longest = 0.0
         self.heard = self.listened = self.inspected = clock()
-        self.n_stalls = 0
 
-    def advance(self, seconds: float) -> None:
-        """Work for about this long, or until the run ends. Raises what the oldest batch raised."""
-        end, ahead = self.clock() + seconds, self.executor.runs_ahead
-        self.window.consume()
-        while self.run.status is None:
-            self.dispatch()
-            for ticket, outcome in self.executor.wait(max(end - self.clock(), 0)):
-                self.collect(ticket, outcome)
-            self.listened = self.clock()
-            if ahead:
+    @property
+    def has_room(self) -> bool:
+        return len(self.flights) < self.executor.slots()
+
+    def step(self, seconds: float) -> None:
+        """Wait this long at most for tasks to end, and tell their runs."""
+        self.dispatch()
+        if not self.flights or not all(lane.is_going for lane in self.lanes.values()):
+            seconds = 0
+        ended = self.executor.wait(seconds) if self.flights else []
+        lanes = {lane.key: lane for ticket, outcome in ended if (lane := self.collect(ticket, outcome))}
+        self.listened = self.clock()
+        for lane in lanes.values():
+            if self.executor.runs_ahead:
                 self.dispatch()  # Telling can take a while, so feed the workers first.
-            self.window.consume()
-            if self.clock() >= end:
-                break
-        if ahead and self.run.status is None:
+            lane.consume()
+        if self.executor.runs_ahead:
             self.dispatch()
             self.rescue()
 
@@ -69,42 +62,17 @@ class Scheduler:
         self.executor.close()
         self.flights.clear()
 
-    def task_points(self, slots: int) -> float:
-        """How many points make a task. Near a barrier, tasks shrink so that all workers end together."""
-        if not self.seconds:
-            return 1
-        rate, problem = self.points / self.seconds, self.run.plan.problem
-        longest = rate * max(problem.call_seconds, slots / TASK_RATE)
-        if not self.executor.runs_ahead:
-            return longest
-        fair = (self.run.plan.pending - self.window.ahead) / (2 * slots)
-        return min(max(fair, rate * problem.call_seconds / 5), longest)
-
     def dispatch(self) -> None:
+        """Each free slot goes to the run with the fewest tasks in flight, whose next batch is surest to be needed."""
         slots = self.executor.slots()
-        while len(self.flights) < slots:
-            # A piece that was lost travels alone, so that it alone takes the blame if it kills a worker again.
-            pieces = [self.retries.popleft()] if self.retries else self.pack(slots)
-            if not pieces:
-                return
-            if pieces[0].key in self.window.work:
-                calls = tuple(map(self.window.call, pieces))
-                self.send(Attempts(Task(self.run.plan.problem.signature, tuple(pieces), calls)))
-
-    def pack(self, slots: int) -> list[Piece]:
-        window, call_multiple = self.window, self.run.plan.problem.call_multiple
-        room = wanted = self.task_points(slots)
-        # No slice is shorter than `call_multiple`: NumPy sums a lone row in another order.
-        cut = max(wanted // call_multiple, 1) * call_multiple if self.seconds >= CHEAP * self.points else math.inf
-        ahead = len(window.work) > 2 * slots and window.ahead > TASKS_AHEAD * slots * max(wanted, 16)
-        pieces: list[Piece] = []
-        while room > 0 and len(pieces) < (MOST_PIECES if self.executor.runs_ahead else 1):
-            piece = window.peek(may_open=not ahead and len(window.work) < 4 * MOST_PIECES * slots)
-            if piece is None or (pieces and piece.size > 2 * room):
-                break
-            pieces.append(window.pop(cut))
-            room -= pieces[-1].size
-        return pieces
+        lanes = [lane for lane in self.lanes.values() if lane.is_going] if len(self.flights) < slots else []
+        share = max(slots // max(len(lanes), 1), 1)
+        while lanes and len(self.flights) < slots:
+            lane = min(lanes, key=lambda lane: lane.n_flying)
+            if (task := lane.next_task(share, slots)) is None:
+                lanes.remove(lane)
+            else:
+                self.send(Attempts(lane, task))
 
     def send(self, attempts: Attempts) -> None:
         if not self.flights:
@@ -112,59 +80,56 @@ class Scheduler:
         ticket = next(self.tickets)
         self.flights[ticket] = attempts
         attempts.sent, attempts.n_sent, attempts.n_flying = self.clock(), attempts.n_sent + 1, attempts.n_flying + 1
+        attempts.lane.n_flying += 1
         self.executor.submit(ticket, attempts.task)
 
-    def collect(self, ticket: int, outcome: Outcome | Lost) -> None:
-        if (attempts := self.flights.pop(ticket, None)) is None:
-            return
+    def land(self, ticket: int) -> Attempts:
+        attempts = self.flights.pop(ticket)
         attempts.n_flying -= 1
-        self.heard = self.clock()
-        if isinstance(outcome, Lost):
-            if not attempts.done and not attempts.n_flying:
-                logger.info("a task was lost and will run again: %s", outcome.reason)
-                for piece in attempts.task.pieces:
-                    self.retry(piece, outcome.reason)
-            return
-        good = [answer for answer in outcome.answers if not isinstance(answer, BaseException)]
-        self.run.state.n_returned += sum(a.n_evals if isinstance(a, Reply) else len(a.raw) for a in good)
-        if not attempts.done:
-            attempts.done, self.n_stalls = True, 0
-            self.longest = max(0.999 * self.longest, outcome.seconds)
-            self.seconds = 0.8 * self.seconds + outcome.seconds
-            self.points = 0.8 * self.points + attempts.task.size
-            for piece, answer in zip(attempts.task.pieces, outcome.answers, strict=False):
-                self.window.accept(piece, answer)
+        attempts.lane.n_flying -= 1
+        return attempts
 
-    def retry(self, piece: Piece, reason: str) -> None:
-        self.tries[piece] += 1
-        if self.tries[piece] < TRIES:
-            self.retries.append(piece)
-        else:
-            self.window.accept(piece, RunError(f"{piece} killed or lost its worker {TRIES} times. Last: {reason}"))
+    def collect(self, ticket: int, outcome: Outcome | Lost) -> Lane | None:
+        if ticket not in self.flights:
+            return None
+        attempts, self.heard = self.land(ticket), self.clock()
+        lane, task = attempts.lane, attempts.task
+        if isinstance(outcome, Outcome):
+            self.longest = max(0.999 * self.longest, outcome.seconds)
+            lane.collect(task, outcome, is_first=not attempts.done)
+            attempts.done = True
+        elif not attempts.done and not attempts.n_flying:
+            logger.info("a task was lost and will run again: %s", outcome.reason)
+            timeout = lane.run.plan.problem.timeout
+            for piece in task.pieces:
+                lane.losses.lose(piece, outcome, overdue=timeout is not None and self.heard > attempts.sent + timeout)
+        return lane
 
     def rescue(self) -> None:
-        """Run late tasks again on idle workers, and kill tasks that may be hung. No batch is ever dropped."""
+        """Run late tasks again on idle workers, and end those that are no longer wanted. No batch is ever dropped."""
         now = self.clock()
         if now < self.inspected + LATE / 4:
             return
         self.inspected = now
-        stall = max(STALLED if self.seconds else FIRST_STALLED, 4 * self.longest)
-        stalled = (
-            self.listened > self.heard + stall * 4**self.n_stalls and len(self.flights) >= self.executor.capacity() > 0
-        )
-        if stalled:
-            logger.warning("no task has ended for %.0f s, so those in flight start again", now - self.heard)
-            self.heard, self.n_stalls = now, self.n_stalls + 1
+        stalled = self.longest > 0 and self.listened > self.heard + max(STALLED, STALLED_TASKS * self.longest)
+        stalled &= len(self.flights) >= self.executor.capacity() > 0
         for ticket, attempts in list(self.flights.items()):
-            wanted = not attempts.done and attempts.task.pieces[0].key in self.window.work
-            usual = attempts.task.size * self.seconds / self.points if self.points else FIRST_STALLED
-            late = now > attempts.sent + max(LATE, 4 * usual) * 3 ** (attempts.n_sent - 1)
-            if stalled or (not wanted and now > attempts.sent + stall):
-                self.executor.cancel(ticket)
-                del self.flights[ticket]
-                attempts.n_flying -= 1
-                if wanted and not attempts.n_flying:
+            lane, task = attempts.lane, attempts.task
+            patience = max(LATE, 4 * task.size * lane.usual) if lane.points else FIRST_LATE
+            is_late = now > attempts.sent + patience * 3 ** (attempts.n_sent - 1)
+            if attempts.done or lane.key not in self.lanes or not lane.wants(task):
+                if now > attempts.sent + max(UNWANTED, 4 * self.longest):
+                    self.cancel(ticket)
+            elif stalled and not attempts.was_killed:
+                logger.warning("no task has ended for %.0f s, so %s starts again", now - self.heard, task.pieces[0])
+                self.cancel(ticket)
+                if not attempts.n_flying:
+                    attempts.was_killed = True
                     self.send(attempts)
-            elif wanted and late and len(self.flights) < self.executor.slots():
-                logger.info("%s is late and will run elsewhere too", attempts.task.pieces[0])
+            elif is_late and attempts.n_flying < MOST_COPIES and len(self.flights) < self.executor.capacity():
+                logger.info("%s is late and will run elsewhere too", task.pieces[0])
                 self.send(attempts)
+
+    def cancel(self, ticket: int) -> None:
+        self.executor.cancel(ticket)
+        self.land(ticket)

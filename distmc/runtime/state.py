@@ -10,6 +10,7 @@ from distmc.batches.plan import Agenda
 from distmc.batches.solver import Solver
 from distmc.checkpoints.fingerprint import Fingerprint
 from distmc.problem.integrand import Signature
+from distmc.statistics.failures import Failures
 from distmc.statistics.highest import HighestPoint
 from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
@@ -21,6 +22,7 @@ class Entry(Stored):
     """A batch that the scheduler has taken, and what has come back of it."""
 
     batch: Batch
+    place: int  # Of its first point, in the run.
     reply: Reply | None = None
     slices: list[tuple[int, Values]] = field(default_factory=list)
 
@@ -52,7 +54,9 @@ class State(Stored):
     tolerance: tuple[float, ...] = ()  # What the estimate's verdict was about.
     history: list[tuple[int, float, float, str]] = field(default_factory=list)
     fingerprint: Fingerprint = field(default_factory=Fingerprint)
+    n_placed: int = 0  # The evaluations that were told, but for last looks, which cut in ahead of the others.
     n_nonfinite: int = 0
+    failures: Failures = field(default_factory=Failures)
     log_boundary_mass: Array | float = -np.inf
     highest: HighestPoint | None = None  # Since the last look for a divergence.
     diverges: bool = False

@@ -1,16 +1,22 @@
 """What travels to a worker, and what it does there."""
 
+import logging
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distmc.batches.batch import Reply
+from distmc.batches.batch import Batch, PointBatch, Reply
+from distmc.problem.answers import Answers, Record
+from distmc.problem.caller import Caller, Unfinished
 from distmc.problem.integrand import Problem, Signature
 from distmc.statistics.values import Values
+from distmc.stored import Array
 
+LONG = 1.0  # Seconds.
 Answer = Reply | Values | BaseException
 
 
@@ -20,6 +26,7 @@ class Piece(NamedTuple):
     key: int
     start: int
     stop: int
+    is_known: bool = False  # Whether the function's answers travel with it.
 
     @property
     def size(self) -> int:
@@ -29,10 +36,28 @@ class Piece(NamedTuple):
         return f"points {self.start} to {self.stop} of batch {self.key}"
 
 
+class Call(NamedTuple):
+    """A batch to run, or some points to evaluate as its kind of batch does."""
+
+    batch: Batch | type[PointBatch]
+    u: Array | None = None
+    known: Answers | None = None
+    keeps: bool = False  # Whether to send back the points, with the function's own answers.
+
+    def run(self, problem: Problem) -> Reply | Values:
+        return self.batch.run(problem) if isinstance(self.batch, Batch) else self.first(problem, None)
+
+    def first(self, problem: Problem, n: int | None) -> Values:
+        kind: Any = self.batch
+        return kind.evaluate(problem, (kind.points().u if self.u is None else self.u)[:n])
+
+
 class Task(NamedTuple):
+    run: int
     signature: Signature
     pieces: tuple[Piece, ...]
-    calls: tuple[Callable[[Problem], Reply | Values], ...]  # One for each piece.
+    calls: tuple[Call, ...]  # One for each piece.
+    usual: float = math.inf  # Seconds a point.
 
     @property
     def size(self) -> int:
@@ -40,36 +65,52 @@ class Task(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One answer for each piece, up to the first that raised."""
+    """One answer for each piece, and the records of each. They end early after an error, or if the task ran long."""
 
-    answers: list[Answer]
+    answers: Sequence[Answer]
+    records: list[list[Record]]
     seconds: float
+    logged: Sequence[logging.LogRecord] = ()
 
 
 @dataclass
 class Lost:
-    """A task that did not come back: its worker or its node died."""
+    """A task that did not come back."""
 
     reason: str
+    is_crash: bool  # Its worker died, and not its whole node.
 
 
 class Worker:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, may_exit: bool = False) -> None:
         # Once glibc has freed a block this large, it stops handing smaller ones back to the system after every batch.
         # The page faults that this saves cost more than a cheap integrand does.
         np.empty(30 * 2**20, np.uint8)
-        self.problem = problem
+        self.problem, self.may_exit = problem, may_exit
+        self.caller = Caller()
 
     def execute(self, task: Task) -> Outcome:
-        if self.problem.signature != task.signature:
-            self.problem = replace(self.problem, signature=task.signature)
+        """A task that takes far longer than planned hands back what it has, so that this can be saved."""
         answers: list[Answer] = []
-        began = time.perf_counter()
+        records, began = [], time.perf_counter()
+        deadline = began + max(LONG, 2 * task.size * task.usual if task.usual < math.inf else 0)
         for piece, call in zip(task.pieces, task.calls, strict=True):
+            self.caller = Caller(call.known, call.keeps, task.usual, self.may_exit)
+            self.caller.deadline = deadline
             try:
-                answers.append(call(self.problem))
+                answers.append(self.answer(call, replace(self.problem, signature=task.signature, caller=self.caller)))
             except Exception as error:
                 error.add_note(f"distmc was evaluating {piece}")
                 answers.append(error)
+            records.append(self.caller.records or [])
+            if isinstance(answers[-1], BaseException) or time.perf_counter() > deadline:
                 break
-        return Outcome(answers, time.perf_counter() - began)
+        return Outcome(answers, records, time.perf_counter() - began)
+
+    def answer(self, call: Call, problem: Problem) -> Reply | Values:
+        if call.known is None:
+            problem.prepare()
+        try:
+            return call.run(problem)
+        except Unfinished as stopped:
+            return call.first(replace(problem, caller=Caller(stopped.answers)), len(stopped.answers.values))

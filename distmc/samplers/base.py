@@ -19,6 +19,9 @@ class Points(NamedTuple):
     u: Array
     log_weight: Array | None = None
 
+    def weights(self) -> Array:
+        return np.ones(len(self.u)) if self.log_weight is None else np.exp(np.minimum(self.log_weight, 300))
+
 
 class PointSet:
     """Points at which several densities are wanted."""

@@ -15,14 +15,21 @@ class Derived(Stored):
     values: Array  # (n, names)
 
     @staticmethod
+    def blank(n: int) -> "Derived":
+        """For points that failed. Beside others, they get NaN under each name."""
+        return Derived((), np.zeros((n, 0)))
+
+    @staticmethod
     def concatenate(parts: Sequence["Derived | None"]) -> "Derived | None":
         """None if any part lacks them, as one from before a likelihood returned any does."""
         present = [part for part in parts if part is not None]
         if len(present) < max(len(parts), 1):
             return None
-        if other := next((part.names for part in present if part.names != present[0].names), None):
-            raise InputError(f"log_likelihood returned the derived values {present[0].names}, then {other}")
-        return Derived(present[0].names, np.concatenate([part.values for part in present]))
+        names = next((part.names for part in present if part.names), ())
+        if other := next((part.names for part in present if part.names not in (names, ())), None):
+            raise InputError(f"log_likelihood returned the derived values {names}, then {other}")
+        values = [part.values if part.names else np.full((len(part.values), len(names)), np.nan) for part in present]
+        return Derived(names, np.concatenate(values))
 
     def by_name(self) -> dict[str, Array]:
         return {name: column.copy() for name, column in zip(self.names, self.values.T, strict=True)}

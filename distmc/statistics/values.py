@@ -33,10 +33,13 @@ class Values(Stored):
     ) = -np.inf  # ln of the integral that some point shows to lie within rounding of a face.
     known_values: KnownValues | None = None  # For a checkpoint.
     derived: Derived | None = None
+    failed: Array | None = None  # Which points did, if the run goes on without them.
+    first_failure: str = ""
 
     @staticmethod
     def concatenate(parts: Sequence["Values"]) -> "Values":
         jacobians = [part.log_jacobian for part in parts if part.log_jacobian is not None]
+        failed = [np.zeros(len(part.raw), bool) if part.failed is None else part.failed for part in parts]
         return Values(
             np.concatenate([part.raw for part in parts]),
             parts[0].log,
@@ -44,6 +47,8 @@ class Values(Stored):
             sum(part.n_nonfinite for part in parts),
             reduce(np.maximum, (part.log_boundary_mass for part in parts)),
             derived=Derived.concatenate([part.derived for part in parts]),
+            failed=np.concatenate(failed) if any(part.failed is not None for part in parts) else None,
+            first_failure=next((part.first_failure for part in parts if part.first_failure), ""),
         )
 
     def __getitem__(self, rows: Array) -> "Values":

@@ -188,8 +188,16 @@ def start_slurm(network):
     return control, nodes
 
 
-def submit(control, *options):
-    command = ["sbatch", "--parsable", "--cpus-per-task=1", ROOT / "cluster" / "slurm.sbatch", *PROBLEM, *options]
+def submit(control, *options, flags=()):
+    command = [
+        "sbatch",
+        "--parsable",
+        "--cpus-per-task=1",
+        *flags,
+        ROOT / "cluster" / "slurm.sbatch",
+        *PROBLEM,
+        *options,
+    ]
     return control.run(*command, NODE_SCRIPT=NODE).stdout.strip()
 
 
@@ -250,4 +258,29 @@ def test_a_slurm_job_that_fails_or_is_cancelled_is_not_requeued(network, tmp_pat
     control.run("scancel", cancelled)
     wait_for(lambda: shows(control, cancelled, "JobState=CANCELLED", "Restarts=0"), "the cancelled job's end")
     assert distmc.load(tmp_path / f"distmc-{cancelled}.ckpt").status == "interrupted"
+    assert_no_token_or_process_is_left(nodes, tmp_path)
+
+
+@needs("munged", "slurmctld", "slurmd", "sbatch")
+def test_the_elements_of_a_slurm_array_end_and_requeue_alone(network, tmp_path):
+    """The last element has the array's own id, so it is the one whose end could hit the others."""
+    control, nodes = start_slurm(network)
+    model = Model(control, tmp_path)
+    array = submit(control, flags=["--array=0-2", "--nodes=1"])
+    steady, early, requeued = elements = [f"{array}_{index}" for index in range(3)]
+    wait_for(lambda: all((tmp_path / f"distmc-{job}.ckpt").exists() for job in elements), "three checkpoints", 200)
+
+    control.run("scancel", early)
+    wait_for(lambda: shows(control, early, "JobState=CANCELLED"), "the early element's end")
+    control.run("scontrol", "update", f"JobId={requeued}", "TimeLimit=2")
+    wait_for(lambda: shows(control, requeued, "Restarts=1"), "the requeue")
+    control.run("scontrol", "update", f"JobId={requeued}", "TimeLimit=60")
+    assert shows(control, steady, "JobState=RUNNING", "Restarts=0")
+
+    model.hurry()
+    for job, restarts in (steady, 0), (requeued, 1):
+        wait_for(lambda job=job: shows(control, job, "JobState=COMPLETED"), "an element's end", 200)
+        assert shows(control, job, f"Restarts={restarts}", "ExitCode=0:0")
+        assert bits(distmc.load(tmp_path / f"distmc-{job}.parquet")) == bits(model.in_process)
+    assert shows(control, early, "JobState=CANCELLED", "Restarts=0")
     assert_no_token_or_process_is_left(nodes, tmp_path)

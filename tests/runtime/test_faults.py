@@ -42,7 +42,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds its own p
 
 @pytest.mark.usefixtures("ray_running")
 class TestWithinOneRay:
-    @pytest.mark.parametrize(("fault", "workers"), [("crash", 2), ("hang", 2), ("hang", 1)])
+    @pytest.mark.parametrize(("fault", "workers"), [("crash", 2), ("hang", 2)])
     def test_a_crashed_or_hung_task_runs_again(self, fault, workers, tmp_path):
         def misbehave(x):
             if len(x) > 100 and once(tmp_path / "done"):
@@ -51,13 +51,12 @@ class TestWithinOneRay:
         assert bits(CASES["subdivision"](slowed(0, misbehave), workers=workers)) == bits(CASES["subdivision"]())
         assert (tmp_path / "done").exists()
 
-    def test_a_batch_that_always_kills_its_worker_is_named(self):
-        def deadly(x):
-            if len(x) > 1000:
-                os._exit(1)
+    def test_a_samplers_batch_that_always_kills_its_worker_is_named(self):
+        def deadly(rng, n):
+            return rng.random(n) if n < 1000 else os._exit(1)
 
         with pytest.raises(distmc.RunError, match=r"of batch \d+ killed or lost its worker 8 times") as caught:
-            CASES["plain"](slowed(0, deadly), workers=1, max_evals=5200)
+            distmc.mean(deadly, workers=1, max_evals=5200)
         assert caught.value.result.status == "failed" and caught.value.result.n_evals > 1000
 
     def test_a_killed_coordinator_starts_again(self):

@@ -48,3 +48,78 @@ def test_a_local_run_touches_only_loopback(prelude, tmp_path):
     addresses = set(re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', trace))
     assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert not list((tmp_path / "home").iterdir())
+
+
+def in_fresh_process(code, tmp_path, **environment):
+    (tmp_path / "script.py").write_text(code)
+    environment = {k: v for k, v in os.environ.items() if k not in ("RAY_AUTH_TOKEN", "RAY_TMPDIR")} | environment
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=environment, check=True, timeout=200)
+
+
+THREADS = """
+import glob, os, sys, threading, time
+import distmc
+
+def make(k):
+    with open(os.path.join(HERE, f"built{k}"), "a") as file:
+        print(os.getpid(), os.environ["DISTMC_SCRATCH"], file=file)
+    return lambda x: time.sleep(2e-4 * len(x)) or k * x[:, 0]
+
+def run(k):
+    options = {"method": "plain", "rtol": 0, "max_evals": 5000 * k * k, "rng": 0}
+    results[k] = distmc.integrate(distmc.Factory(make, k), 0, 1, workers=2, **options)
+
+HERE, results = os.getcwd(), {}
+threads = [threading.Thread(target=run, args=(k,)) for k in (1, 2, 3)]
+for thread in threads:  # The first starts Ray, and ends first.
+    thread.start()
+    time.sleep(0.2)
+for thread in threads:
+    thread.join()
+assert all(abs(results[k].estimate - k / 2) < 3 * results[k].error for k in (1, 2, 3))
+assert not sys.modules["ray"].is_initialized()
+for name in glob.glob("built*"):
+    pids, folders = zip(*map(str.split, open(name)))
+    assert len(set(pids)) == len(pids) and not os.path.exists(folders[0])
+"""
+
+
+def test_threads_share_one_ray_that_leaves_nothing_in_a_long_tmpdir(tmp_path):
+    (temp := tmp_path / ("long" * 20)).mkdir()
+    in_fresh_process(THREADS, tmp_path, TMPDIR=str(temp))
+    assert len(list(tmp_path.glob("built*"))) == 3 and not list(temp.iterdir())
+
+
+GPUS = """
+import os, time
+import distmc
+
+def make():
+    built_on = os.environ["CUDA_VISIBLE_DEVICES"]
+    open(os.path.join(HERE, f"gpu{built_on}"), "a").close()
+
+    def f(x):
+        assert os.environ["CUDA_VISIBLE_DEVICES"] == built_on
+        time.sleep(5e-4 * len(x))
+        if len(x) > 20 and not os.path.exists(crashed := os.path.join(HERE, "crashed")):
+            open(crashed, "a").close()
+            os._exit(1)
+        return x[:, 0]
+
+    return f
+
+HERE, options = os.getcwd(), {"method": "plain", "rtol": 0, "max_evals": 40_000, "rng": 0}
+with distmc.local_ray(4):
+    import ray
+    result = distmc.integrate(distmc.Factory(make), 0, 1, workers=3, resources={"GPU": 1}, **options)
+    deadline = time.monotonic() + 60
+    while ray.available_resources().get("GPU") != 3:
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+assert result.estimate == distmc.integrate(lambda x: x[:, 0], 0, 1, **options).estimate
+"""
+
+
+def test_a_model_keeps_its_gpu(tmp_path):
+    in_fresh_process(GPUS, tmp_path, RAY_OVERRIDE_RESOURCES='{"GPU": 3}')
+    assert len(list(tmp_path.glob("gpu[012]"))) > 1 and (tmp_path / "crashed").exists()

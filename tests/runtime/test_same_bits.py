@@ -1,6 +1,12 @@
+import numpy as np
 import pytest
 from cases import CASES, undisturbed
+from scipy import stats
 from support import Counted, bits, unruly
+
+import distmc
+from distmc.runtime import lane
+from distmc.runtime.lane import Lane
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -33,3 +39,21 @@ def test_the_recorded_seed_repeats_a_run(rng):
         first = CASES["plain"](rng=source)
         assert bits(CASES["plain"](rng=first.seed)) == bits(first)
     assert CASES["plain"](rng=1).estimate != CASES["plain"](rng=2).estimate
+
+
+@pytest.mark.parametrize("given", ["correlation", "multivariate", "proposal"])
+def test_dependent_inputs_of_a_function_of_one_point(given, monkeypatch):
+    matrix = 0.5 ** np.abs(np.subtract.outer(np.arange(9), np.arange(9)))
+    inputs = {
+        "correlation": {"distribution": stats.norm([1] * 9), "correlation": matrix},
+        "multivariate": {"distribution": stats.multivariate_normal(cov=matrix)},
+        "proposal": {"distribution": stats.multivariate_normal(cov=matrix), "proposal": stats.norm([0.1] * 9, 1.5)},
+    }[given]
+
+    def run():
+        return distmc.expect(lambda x: x.prod(), **inputs, vectorized=False, method="qmc", max_evals=130, rng=0)
+
+    expected = run()
+    monkeypatch.setattr(Lane, "task_points", lambda *_: 1)
+    monkeypatch.setattr(lane, "CHEAP", 0)
+    assert bits(run()) == bits(expected)

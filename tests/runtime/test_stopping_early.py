@@ -3,6 +3,7 @@ import signal
 import time
 
 import pytest
+from support import assert_holds
 
 import distmc
 from distmc.runtime import progress
@@ -47,3 +48,21 @@ def test_the_bar_shows_estimate_error_and_time_left(monkeypatch, capsys):
     assert not out and "±" in err and "left" in err
     distmc.integrate(slow, 0, 1, method="plain", rtol=0.02, progress=False)
     assert capsys.readouterr() == ("", "")
+
+
+@anywhere
+@pytest.mark.parametrize("method", ["auto", "plain", "qmc"])
+def test_a_run_stopped_within_its_first_round_has_an_estimate(method, workers):
+    def dear(x):
+        time.sleep(0.02)
+        return x[0]
+
+    def interrupt(report):
+        if report.n_evals > 20:
+            raise KeyboardInterrupt
+
+    options = {"method": method, "rtol": 0, "max_evals": 10**4, "vectorized": False, "rng": 0}
+    with pytest.raises(KeyboardInterrupt) as caught:
+        distmc.integrate(dear, 0, 1, workers=workers, progress=interrupt, **options)
+    assert caught.value.result.n_evals > 10 and "first round" in caught.value.result.warnings[0]
+    assert_holds(caught.value.result, 0.5)

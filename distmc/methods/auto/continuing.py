@@ -21,11 +21,12 @@ from distmc.methods.auto.knowledge import Knowledge
 from distmc.methods.auto.learning import Learning
 from distmc.methods.auto.stage import Purpose, Stage
 from distmc.methods.auto.store import MOST_STORED_OUTPUTS, Evaluations, Store
+from distmc.methods.auto.warming import Warming
 from distmc.samplers.base import RegionSampler, Sampler
 from distmc.statistics.scaled import EMPTY, Scaled
 from distmc.surrogates.patches import LeafSampler, Patches
 
-_KNOWN = ("log_scale", "n_surveyed", "heavy", "peaked", "n_estimators", "estimates")
+_KNOWN = ("log_scale", "n_surveyed", "heavy", "peaked", "n_estimators", "estimates", "shares", "n_cold")
 
 
 def portable(plan: Plan, known: Knowledge, stage: Stage) -> Work:
@@ -56,13 +57,15 @@ def restore(plan: Plan, known: Knowledge, purpose: Purpose, work: Work) -> Stage
         return _from_pilots(plan, known, purpose, work)
     stage: Stage = work["stage"]
     for key in _KNOWN:
-        setattr(known, key, work[key])
+        setattr(known, key, work.get(key, getattr(known, key)))
     known.store, known.rounds = work["store"], dict(work["rounds"])
     known.store.sources = {int(key): (sampler, n) for key, (sampler, n) in known.store.sources.items()}
     busy = {estimator.key: estimator for estimator in stage.estimators()}
     known.estimators = {name: busy[e] if isinstance(e, int) else e for name, e in work["latest"].items()}
     if isinstance(stage, Exploring | Learning):
         stage.purpose = purpose
+    elif isinstance(stage, Warming):
+        stage.exploring.purpose = purpose
     for estimator in busy.values():
         estimator.resume(plan, known.log_scale)
     return stage

@@ -127,11 +127,16 @@ class Exploring(Stage):
             known.record(plan, estimator)
         if plan.pending or estimator is self.wide:
             return None
+        estimate = self.surveyed(plan, known)
+        mild = known.store.effective_size > settings.NARROW * len(known.store) and self.head_start is None
+        return self.provisional(estimate, "exploring", may_converge=mild)
+
+    def surveyed(self, plan: Plan, known: Knowledge) -> Estimate:
+        """The estimate with no map, at the end of a look."""
+        assert self.uniform is not None
         if plan.outputs > 1 and known.log_scale is None:
             summary = self.uniform.raw.summary
             known.set_scales(Scaled(np.abs(summary.value) + summary.deviation, self.uniform.raw.moments.exponent))
         if not self.purpose.proof:
             self.uniform.update_controls(plan, settings.thinking(plan) * self.uniform.size)
-        estimate = known.record(plan, self.uniform)
-        mild = known.store.effective_size > settings.NARROW * len(known.store) and self.head_start is None
-        return self.provisional(estimate, "exploring", may_converge=mild)
+        return known.record(plan, self.uniform)

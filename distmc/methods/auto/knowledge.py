@@ -62,6 +62,8 @@ class Knowledge(Stored):
     peaked: bool = True
     n_estimators: int = 0
     began: int = 0  # The evaluations before the last restart.
+    shares: dict[str, float] = field(default_factory=dict)  # In the best blend, at the last fit.
+    n_cold: int = 0  # After a warm start, the evaluations of the run that it goes back to.
 
     def start(self, plan: Plan, name: str, design: Design) -> Estimator:
         self.n_estimators += 1

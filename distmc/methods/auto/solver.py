@@ -21,9 +21,11 @@ from distmc.methods.auto.exploring import Exploring
 from distmc.methods.auto.knowledge import Knowledge
 from distmc.methods.auto.learning import Learning
 from distmc.methods.auto.stage import Purpose, Stage
+from distmc.methods.auto.warming import Warming
 from distmc.methods.base import Method
 from distmc.samplers import mixture_fit
 from distmc.samplers.base import Blend, PointSet, Uniform, normal
+from distmc.samplers.learned import Learned
 from distmc.samplers.mixture import Gaussians
 from distmc.sequences.streams import Stream
 from distmc.statistics.posterior import Posterior
@@ -59,7 +61,8 @@ class AutoSolver(Solver):
 
     @staticmethod
     def of(plan: Plan, purpose: Purpose) -> "AutoSolver":
-        return AutoSolver(purpose, Knowledge(table.suited(plan)), Exploring(purpose))
+        stage = Exploring(purpose) if plan.learned is None else Warming(Exploring(purpose), plan.learned)
+        return AutoSolver(purpose, Knowledge(table.suited(plan)), stage)
 
     def ask(self, plan: Plan) -> None:
         if isinstance(self.stage, Estimating) and self.stage.surprised:
@@ -120,6 +123,14 @@ class AutoSolver(Solver):
         details |= {"forecasts": forecasts, "learning_evals": max(learning_evals, 0)}
         axes = self.known.candidates[table.AXES].fitted
         return details | ({"map": axes.to_lists()} if axes and axes.inputs <= settings.MOST_COVARIANCE_DIM else {})
+
+    def learned(self, plan: Plan) -> Learned | None:
+        known, chosen = self.known, self.details().get("chosen")
+        builders = [c for c in known.candidates.values() if isinstance(c, Builder)]
+        wanted = {table.FACES, chosen, *(name for name, share in known.shares.items() if share)}
+        fits = {name: c.fitted for name, c in known.candidates.items() if name in wanted and c.fitted is not None}
+        losers = [b.name for b in builders if b.name != chosen and (b.spent or b.exhausted)]
+        return Learned(plan.dim, fits, known.shares, losers * (chosen is not None), known.n_cold or plan.spent)
 
     def regions(self) -> Regions | None:
         """The boxes of a piecewise surrogate with its integral in each. They share the error as they share points."""

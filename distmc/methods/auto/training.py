@@ -70,7 +70,7 @@ class Training(Stored):
         logs = np.array(list(densities.values()))
         shares = blending.best_shares(logs, test)
         self.shares, densities[BLEND] = dict(zip(designs, shares.tolist(), strict=True)), blending.density(logs, shares)
-        cancellation = known.cancellation()
+        known.shares, cancellation = self.shares, known.cancellation()
         self.deviations = {
             name: math.sqrt((1 + test.chi_square(q)) * cancellation - 1) for name, q in densities.items()
         }

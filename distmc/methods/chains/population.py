@@ -70,5 +70,8 @@ class TrialPoints(PointBatch):
     def points(self) -> Points:
         return Points(np.asfortranarray(special.ndtr(self.z)))
 
+    def volumes(self, points: Points) -> Array | None:
+        return points.weights() if self.tag == -1 else None  # A pass begins with draws from the prior.
+
     def reduce(self, points: Points, values: Values) -> Summary:
         return values.log_sizes, values.signs(), values.derived

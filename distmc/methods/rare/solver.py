@@ -21,9 +21,11 @@ from distmc.methods.base import Method
 from distmc.methods.rare import climbers, regions, scouting
 from distmc.methods.rare.archive import Archive, MarginRound
 from distmc.methods.rare.climbers import Climber
+from distmc.methods.rare.failing import FailedPart
 from distmc.methods.rare.scouting import Leads
 from distmc.problem.integrand import Problem
 from distmc.samplers.shifted import Shift, ShiftMixture
+from distmc.statistics.failures import Share
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.weights import normalised
 from distmc.stopping.estimate import Estimate
@@ -52,7 +54,7 @@ KEPT_NUMBERS, FEWEST_KEPT, MOST_KEPT = 2**20, 2048, 2**13  # Of a round of the e
 LARGEST_ROUND = 2**22
 _PORTABLE = (
     "climbers", "leads", "probed", "archive", "fresh", "scouted", "located", "n_scouts", "n_fruitless", "n_regions",
-    "n_restarts", "log_glimpsed", "drawing", "is_fresh", "drawn",
+    "n_restarts", "log_glimpsed", "drawing", "is_fresh", "drawn", "failed",
 )  # fmt: skip
 
 
@@ -89,6 +91,7 @@ class LevelsSolver(Solver):
     drawing: ShiftMixture | None = None  # Of the round under way.
     is_fresh: bool = False  # Whether that round is one of the estimate.
     drawn: list[tuple[Array, Array]] = field(default_factory=list)  # Its points and margins so far.
+    failed: FailedPart = field(default_factory=FailedPart)
 
     @property
     def arrived(self) -> list[Climber]:
@@ -177,6 +180,8 @@ class LevelsSolver(Solver):
             self.glimpse(batch.z[summary < 0])
         else:
             drawn = Drawn(*summary)
+            if plan.problem.skips_failures and self.drawing is not None:
+                self.failed.add(self.drawing, batch.size, drawn.failed)
             self.glimpse(drawn.z[drawn.margins < 0])
             self.drawn += [(drawn.z, drawn.margins)] * bool(len(drawn.z))
             is_news = self.is_fresh and self.tell_fresh(drawn)
@@ -253,6 +258,9 @@ class LevelsSolver(Solver):
         found = Scaled.exp(np.array([[climbers.log_found(self.climbers) if self.arrived else self.log_glimpsed]]))
         doubts = doubts or (UNFINISHED,) * bool(found.data.any())
         return Estimate(found.data[0], found.data[0] / 2, found.exponent, 4, "searching", doubts=doubts, verdict=False)
+
+    def failed_share(self) -> Share | None:
+        return self.failed.share()
 
     def details(self) -> dict[str, Any]:
         found = regions.listed(self.arrived, self.archive.cloud(), self.probed) if self.arrived else []

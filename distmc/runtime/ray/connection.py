@@ -11,32 +11,56 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from distmc.errors import InputError, RunError
+from distmc.files import SCRATCH
 from distmc.runtime.signals import interruptible
 
 logger = logging.getLogger("distmc")
 REAL_HOME = "DISTMC_REAL_HOME"
+LONGEST_TEMP = 17  # Bytes.
+
+
+class _Session:
+    """The Ray that distmc started or joined. Runs in several threads share it, and the last one ends it."""
+
+    lock, stack, n_users = threading.Lock(), ExitStack(), 0
 
 
 @contextmanager
 def connected(workers: int | None, address: str | None, cpus_each: float = 1) -> Iterator[bool]:
-    """Yields whether Ray was started here."""
+    """Yields whether Ray was started for this run."""
     if address == "local":  # To Ray this means a fresh start, which must be ours.
         address = None
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        _check_same_cluster(address)
-        yield False
-        return
-    with ExitStack() as stack:
-        if address is None:
-            _start(stack, _cpus() if workers is None or workers == -1 else max(math.ceil(workers * cpus_each), 1))
+    with _Session.lock:
+        if is_first := not ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
+            cpus = _cpus() if workers is None or workers == -1 else max(math.ceil(workers * cpus_each), 1)
+            _Session.stack = _opened(address, cpus)
         else:
-            _join(stack, address)
-        yield address is None
+            _check_same_cluster(address)
+        _Session.n_users += 1
+    try:
+        yield is_first and address is None
+    finally:
+        with _Session.lock:
+            _Session.n_users -= 1
+            if not _Session.n_users:
+                _Session.stack.close()
+
+
+def _opened(address: str | None, cpus: int) -> ExitStack:
+    with ExitStack() as stack:
+        begin = partial(_start, stack, cpus) if address is None else partial(_join, stack, address)
+        if threading.current_thread() is threading.main_thread():
+            begin()
+        else:  # Linux ends Ray's processes with the thread that started them, so that one must outlast this run.
+            stack.enter_context(ThreadPoolExecutor(1, "distmc-ray")).submit(begin).result()
+        return stack.pop_all()
 
 
 def _check_same_cluster(address: str | None) -> None:
@@ -69,13 +93,19 @@ def _environment(changes: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
+def _short_temp() -> str:
+    """Where Ray's folder can go, whose sockets have short paths."""
+    wanted = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    return wanted if len(os.fsencode(wanted)) <= LONGEST_TEMP or os.name != "posix" else "/tmp"
+
+
 def _start(stack: ExitStack, cpus: int) -> None:
     import ray
     from ray._private import ray_constants
     from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     # A head asks cloud metadata addresses for its provider, unless its home holds this file.
-    home = stack.enter_context(tempfile.TemporaryDirectory(prefix="distmc-"))
+    home = stack.enter_context(tempfile.TemporaryDirectory(prefix="dm", dir=_short_temp(), ignore_cleanup_errors=True))
     Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
     # Ray read these two switches when it was imported, which the caller may have done.
     for name in ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"):
@@ -87,6 +117,7 @@ def _start(stack: ExitStack, cpus: int) -> None:
     tokens.reset_cache()
     for_children = {
         "HOME": home,
+        SCRATCH: home,
         REAL_HOME: os.path.expanduser("~"),
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -98,7 +129,7 @@ def _start(stack: ExitStack, cpus: int) -> None:
     }
     logger.info("starting a local Ray with %s CPUs", cpus)
     with _environment(for_children):
-        _init(stack, ray, "local", num_cpus=cpus, include_dashboard=False)
+        _init(stack, ray, "local", num_cpus=cpus, include_dashboard=False, _temp_dir=home)
 
 
 def _join(stack: ExitStack, address: str) -> None:

@@ -1,57 +1,47 @@
 """Tasks on Ray."""
 
+import logging
 import math
-import os
 import time
 from typing import Any
 
 import ray
 
 from distmc.options import Options
-from distmc.runtime.ray import shipping
 from distmc.runtime.ray.capacity import capacity
-from distmc.runtime.ray.connection import REAL_HOME
-from distmc.runtime.tasks import Lost, Outcome, Task, Worker
-from distmc.threads import pools
+from distmc.runtime.ray.worker import Payload, execute
+from distmc.runtime.tasks import Lost, Outcome, Task
 
-_workers: dict[str, Worker] = {}
-
-
-def execute(name: str, payload: list[Any], task: Task) -> Outcome:
-    """Runs on a worker, which unpacks the user's function once."""
-    if name not in _workers:
-        if REAL_HOME in os.environ:
-            os.environ["HOME"] = os.environ.pop(REAL_HOME)
-        _workers.clear()
-        packed = ray.get(payload[0])
-        try:
-            _workers[name] = Worker(shipping.unpack(packed))
-        except Exception as error:
-            error.add_note("this happened while a worker loaded the function: are its imports installed there?")
-            return Outcome([shipping.pack_error(error)], 0.0)
-        # For libraries that load later, and for external programs. An inherited value would win over Ray's.
-        os.environ["OMP_NUM_THREADS"] = str(_workers[name].problem.threads)
-        pools.cache_clear()
-    with pools().limit(limits=1):
-        answers, seconds = _workers[name].execute(task)
-    return Outcome([shipping.pack_error(a) if isinstance(a, BaseException) else a for a in answers], seconds)
+CRASHES = (ray.exceptions.WorkerCrashedError, ray.exceptions.OutOfMemoryError, ray.exceptions.RayActorError)
 
 
 class RayExecutor:
     runs_ahead = True
 
-    def __init__(self, name: str, payload: list[Any], options: Options) -> None:
-        self.name, self.payload = name, payload
+    def __init__(self, payload: Payload, options: Options, logged: list[logging.LogRecord]) -> None:
+        """The workers' log records are added to `logged`."""
+        self.payload, self.logged = payload, logged
+        self.problems: dict[int, Any] = {}
         self.cap = options.workers if options.workers and options.workers > 0 else 2**31
         self.request = {"CPU": 1.0} | options.resources
         custom = dict(self.request)
         named = {"num_cpus": custom.pop("CPU"), "num_gpus": custom.pop("GPU", 0), "memory": custom.pop("memory", None)}
-        # The scheduler does the retrying, so that it can count the tries. GPU workers are kept like any other.
-        self.remote = ray.remote(max_calls=0, max_retries=0, resources=custom, **named)(execute)
+        self.needs = named | {"resources": custom}
+        # The scheduler does the retrying, so that it can count the tries.
+        self.remote = ray.remote(max_calls=0, max_retries=0, **self.needs)(execute)
         self.tickets: dict[Any, int] = {}
         self.refs: dict[int, Any] = {}
         self.room, self.counted = 0, -math.inf
         self.alone = options.address is None and len(ray.nodes()) == 1
+
+    def load(self, run: int, code: Any) -> None:
+        self.problems[run] = code
+
+    def unload(self, run: int) -> None:
+        del self.problems[run]
+
+    def payload_of(self, task: Task) -> Payload:
+        return self.payload._replace(problem=self.problems[task.run])
 
     def capacity(self) -> int:
         if time.monotonic() > self.counted + 1 + self.room / 200:
@@ -65,7 +55,9 @@ class RayExecutor:
         return min(room + max(room // 2, 2), 2**31 if self.alone and self.room <= self.cap else self.cap)
 
     def submit(self, ticket: int, task: Task) -> None:
-        ref = self.remote.remote(self.name, self.payload, task)
+        self.track(ticket, self.remote.remote(self.payload_of(task), task))
+
+    def track(self, ticket: int, ref: Any) -> None:
         self.tickets[ref], self.refs[ticket] = ticket, ref
 
     def wait(self, timeout: float) -> list[tuple[int, Outcome | Lost]]:
@@ -77,9 +69,10 @@ class RayExecutor:
             ticket = self.tickets.pop(ref)
             del self.refs[ticket]
             try:
-                ended.append((ticket, ray.get(ref)))
+                ended.append((ticket, outcome := ray.get(ref)))
+                self.logged += outcome.logged
             except ray.exceptions.RayError as error:
-                ended.append((ticket, Lost(f"{type(error).__name__}: {error}")))
+                ended.append((ticket, Lost(f"{type(error).__name__}: {error}", isinstance(error, CRASHES))))
         return ended
 
     def cancel(self, ticket: int) -> None:

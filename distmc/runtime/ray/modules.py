@@ -1,14 +1,13 @@
 """The user's own source files, carried to hosts that share no filesystem with the driver."""
 
-import atexit
 import importlib
-import shutil
 import site
 import sys
 import sysconfig
-import tempfile
 from pathlib import Path
 from types import ModuleType
+
+from distmc.files import scratch_folder
 
 Sources = dict[str, dict[str, bytes]]  # For each folder that is imported from, its files by relative path.
 MOST_BYTES = 2**20  # Of a file that was never imported, and may be anything.
@@ -62,8 +61,7 @@ def install(sources: Sources) -> None:
     for root, files in reversed(sources.items()):
         folder = root
         if not all(_holds(Path(root, name), content) for name, content in files.items()):
-            folder = tempfile.mkdtemp(prefix="distmc-code-")
-            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            folder = scratch_folder("distmc-code-")
             for name, content in files.items():
                 Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
                 Path(folder, name).write_bytes(content)

@@ -1,8 +1,10 @@
-"""Sending the user's function to workers, and its exceptions back."""
+"""Sending the user's functions to workers, and its exceptions back."""
 
 import io
 import pickle
 import traceback
+from collections.abc import Sequence
+from typing import Any
 
 from ray import cloudpickle
 from ray.util import inspect_serializability
@@ -12,29 +14,60 @@ from distmc.problem.integrand import Problem
 from distmc.runtime.ray import modules
 
 
-def pack(problem: Problem) -> tuple[modules.Sources, bytes]:
-    own = modules.own_modules()
-    sources = modules.gather(own)
-    # By value, a module's globals arrive as they are now, and not as its file would set them.
-    added = [m for m in own if m.__name__ not in {"__main__", *cloudpickle.list_registry_pickle_by_value()}]
-    for module in added:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return sources, cloudpickle.dumps(problem)
-    except Exception:
-        pass  # A global such as a loaded library cannot travel, but an import on the worker makes its own.
-    finally:
+class Packer:
+    """Pickles the objects that several problems share once, and each problem with references to those."""
+
+    def __init__(self, common: Sequence[Any]) -> None:
+        self.own = modules.own_modules()
+        self.common, self.places = list(common), dict[int, int]()
+        try:
+            code = self.dumps(self.common)
+        except Exception as error:
+            raise _refusal(self.common, error) from error
+        self.packed = modules.gather(self.own), code
+        self.places = {id(part): place for place, part in enumerate(self.common)}
+
+    def pack(self, problem: Problem) -> bytes:
+        try:
+            return self.dumps(problem)
+        except Exception as error:
+            raise _refusal([problem], error) from error
+
+    def dumps(self, value: Any) -> bytes:
+        # By value, a module's globals arrive as they are now, and not as its file would set them.
+        added = [m for m in self.own if m.__name__ not in {"__main__", *cloudpickle.list_registry_pickle_by_value()}]
         for module in added:
-            cloudpickle.unregister_pickle_by_value(module)
-    try:
-        return sources, cloudpickle.dumps(problem)
-    except Exception as error:
-        culprits = set().union(*(_culprits(part) for part in (problem.f, *problem.args)))
-        held = f" It holds {', '.join(sorted(culprits))}." if culprits else ""
-        raise InputError(
-            f"{problem.name} cannot be sent to the workers: {error}.{held} Build it on each worker with "
-            "distmc.Factory, or run with workers=None"
-        ) from error
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            return self.pickled(value)
+        except Exception:
+            pass  # A global such as a loaded library cannot travel, but an import on the worker makes its own.
+        finally:
+            for module in added:
+                cloudpickle.unregister_pickle_by_value(module)
+        return self.pickled(value)
+
+    def pickled(self, value: Any) -> bytes:
+        if not (places := self.places):
+            return cloudpickle.dumps(value)
+
+        class Referring(cloudpickle.CloudPickler):
+            def persistent_id(self, part: Any) -> int | None:
+                return places.get(id(part))
+
+        Referring(sink := io.BytesIO()).dump(value)
+        return sink.getvalue()
+
+
+def _refusal(parts: list[Any], error: Exception) -> InputError:
+    name = parts[0].name if isinstance(parts[0], Problem) else "the function"
+    parts = [each for part in parts for each in ((part.f, *part.args) if isinstance(part, Problem) else [part])]
+    culprits = set().union(*map(_culprits, parts))
+    held = f" It holds {', '.join(sorted(culprits))}." if culprits else ""
+    return InputError(
+        f"{name} cannot be sent to the workers: {error}.{held} Build it on each worker with distmc.Factory, or run "
+        "with workers=None"
+    )
 
 
 def _culprits(value: object) -> set[str]:
@@ -42,10 +75,18 @@ def _culprits(value: object) -> set[str]:
     return {f"{failure.path[-1]!r} ({type(failure.obj).__name__})" for failure in failures}
 
 
-def unpack(packed: tuple[modules.Sources, bytes]) -> Problem:
+def unpack_common(packed: tuple[modules.Sources, bytes]) -> list[Any]:
     sources, code = packed
     modules.install(sources)
     return pickle.loads(code)
+
+
+def unpack(code: bytes, common: list[Any]) -> Problem:
+    class Resolving(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return common[place]
+
+    return Resolving(io.BytesIO(code)).load()
 
 
 class PackedError(Exception):

@@ -1,0 +1,1 @@
+"""The folder that keeps every point with its value."""

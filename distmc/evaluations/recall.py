@@ -1,0 +1,82 @@
+"""Finding the stored values of a batch's points.
+
+A value belongs to a place in the run and a point of the unit cube, so a noisy function's run repeats too. A run with
+another tolerance or budget has its points at other places, and takes them by the point alone.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from distmc.evaluations.table import SCHEMA, matrix, to_answers
+from distmc.problem.answers import Answers
+from distmc.stored import Array, Ints
+
+COLUMNS = ["value", "seconds", "failure", "values_real", "values_imag", "derived"]
+
+
+def _mixed(words: Array) -> Array:
+    """SplitMix64's finaliser."""
+    words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return words ^ words >> np.uint64(31)
+
+
+def _keys(u: Array, places: Ints) -> tuple[Array, Array]:
+    """Hashes of each point with its place, and of the point alone."""
+    axes = _mixed(np.arange(1, u.shape[1] + 1, dtype=np.uint64))
+    alone = _mixed(np.ascontiguousarray(u, np.float64).view(np.uint64) + axes).sum(axis=1, dtype=np.uint64)
+    return _mixed(alone + places.astype(np.uint64)), alone
+
+
+@dataclass(frozen=True)
+class Index:
+    keys: Array
+    rows: Ints
+
+    @staticmethod
+    def of(keys: Array, rows: Ints) -> "Index":
+        """Of equal keys, the first counts."""
+        unique, first = np.unique(keys, return_index=True)
+        return Index(unique, rows[first])
+
+    def find(self, keys: Array) -> Ints:
+        if not len(self.keys):
+            return np.full(len(keys), -1)
+        at = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[at] == keys, self.rows[at], -1)
+
+
+@dataclass(frozen=True)
+class Recall:
+    table: pa.Table
+    by_place: Index
+    by_point: Index
+
+    @staticmethod
+    def of(parts: Iterable[tuple[pa.Table, bool]]) -> "Recall":
+        """From tables in the order written, each with whether a run with the same options wrote it."""
+        tables, placed, alone, same = [SCHEMA.empty_table().select(COLUMNS)], [], [], []
+        for table, is_same in parts:
+            if len(table):
+                tables.append(table.select(COLUMNS))
+                keys = _keys(matrix(table["u"]), table["place"].to_numpy())
+                placed.append(keys[0])
+                alone.append(keys[1])
+                same.append(np.full(len(table), is_same))
+        whole, none = pa.concat_tables(tables).combine_chunks(), np.zeros(0, np.uint64)
+        rows, others = np.arange(len(whole)), ~np.concatenate([np.zeros(0, bool), *same])
+        # At one place the last value is the one that a run went on with.
+        by_place = Index.of(np.concatenate([none, *placed])[::-1], rows[::-1])
+        return Recall(whole, by_place, Index.of(np.concatenate([none, *alone])[others], rows[others]))
+
+    def find(self, u: Array, place: int) -> Ints:
+        """The row of each point from this place on, or -1."""
+        placed, alone = _keys(u, place + np.arange(len(u)))
+        rows = self.by_place.find(placed)
+        return np.where(rows < 0, self.by_point.find(alone), rows)
+
+    def answers(self, rows: Ints) -> Answers:
+        return to_answers(self.table.take(rows))

@@ -1,0 +1,28 @@
+"""The base of functions that stand for a model which is built, run or served elsewhere."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from distmc.errors import InputError
+
+
+class External:
+    takes_one_point = False
+
+    def _prepare(self) -> None:
+        """Get ready for calls. That is no part of any point's time, nor its failure that of a point."""
+
+    @staticmethod
+    def _parameters(given: Any) -> dict[str, Any]:
+        if not isinstance(given, Mapping | None):
+            raise InputError(f'this model takes its parameters by name, as args=({{"mass": 91.2}},), not {given!r}')
+        return {
+            name: value.tolist() if isinstance(value, np.generic) else value for name, value in (given or {}).items()
+        }
+
+
+def prepare(f: Any) -> None:
+    if isinstance(f, External):
+        f._prepare()

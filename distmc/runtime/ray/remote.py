@@ -1,0 +1,159 @@
+"""The driver's handle on the coordinator's actor."""
+
+import itertools
+import logging
+import secrets
+import threading
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from distmc.checkpoints import codec
+from distmc.errors import RunError
+from distmc.evaluations.recall import Recall
+from distmc.options import Options
+from distmc.runtime.coordinator import Coordinator, Order, Report
+from distmc.runtime.executor import InProcess
+from distmc.runtime.losses import TRIES
+from distmc.runtime.ray import relay, shipping
+from distmc.runtime.ray.actor import CoordinatorActor, News, Parcel
+from distmc.runtime.ray.capacity import CapacityMonitor
+from distmc.runtime.ray.worker import Payload
+
+logger = logging.getLogger("distmc")
+PATIENCE = 5.0  # Seconds to wait for the actor's last words.
+
+
+class Actor(NamedTuple):
+    handle: Any
+    name: str  # By which workers find it.
+
+
+def _new_actor() -> Actor:
+    # With no CPU of its own it cannot starve a small cluster. Beside the driver it dies only when that does.
+    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+    name = f"distmc-{secrets.token_hex(8)}"
+    return Actor(ray.remote(CoordinatorActor).options(num_cpus=0, scheduling_strategy=here, name=name).remote(), name)
+
+
+_spares: ContextVar[list[Actor]] = ContextVar("spares")
+_numbering, _numbers, _under_way = threading.Lock(), itertools.count(), set[int]()
+
+
+@contextmanager
+def reusing_actors() -> Iterator[None]:
+    """Let the runs of a block hand their actor on, since a new one takes a second to start."""
+    token = _spares.set([_new_actor()])
+    try:
+        yield
+    finally:
+        _spares.reset(token)  # Ray ends an actor with its last handle.
+
+
+class RemoteCoordinator:
+    """Starts the actor, and starts it again from the runs' last backups if it dies."""
+
+    def __init__(self, options: Options, common: Sequence[Any], own_ray: bool) -> None:
+        self.options, self.monitor = options, CapacityMonitor(options, own_ray)
+        self.packer = shipping.Packer(common)
+        packed = ray.put((self.packer.packed, relay.levels()))  # The driver owns it, so that it outlives the actor.
+        with _numbering:
+            self.payload = Payload(packed, next(_numbers), frozenset(_under_way))
+            _under_way.add(self.payload.call)
+        self.parcels: dict[int, Parcel] = {}
+        self.recalls: dict[int, Callable[[], Recall | None]] = {}
+        self.backed_up: dict[int, int] = {}  # The evaluations in each run's backup.
+        self.deaths, self.is_deaf = 0, False
+        self.start()
+
+    def start(self) -> None:
+        spares = _spares.get([])
+        self.actor = spares.pop() if spares else _new_actor()
+        self.actor.handle.open.remote(self.payload._replace(coordinator=self.actor.name), self.options)
+        self.calls: deque[Any] = deque()
+        for key, parcel in self.parcels.items():
+            self.send(key, parcel, self.recalls[key]())
+
+    def send(self, key: int, parcel: Parcel, recall: Recall | None) -> None:
+        self.actor.handle.begin.remote(key, parcel._replace(order=parcel.order._replace(recall=recall)))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, raised: object, *_: object) -> None:
+        with _numbering:
+            _under_way.discard(self.payload.call)
+        if self.is_deaf:  # Ray itself may be gone, and would not answer.
+            return
+        with suppress(ray.exceptions.RayError):
+            ray.get(self.actor.handle.close.remote(), timeout=PATIENCE)
+            if raised is None and (spares := _spares.get(None)) is not None:
+                spares.append(self.actor)
+                return
+        with suppress(ray.exceptions.RayError):
+            ray.kill(self.actor.handle)
+
+    def begin(self, key: int, order: Order, recall: Callable[[], Recall | None]) -> None:
+        job, problem = order.job, ray.put(self.packer.pack(order.job.problem))
+        bare = Order(replace(job, problem=job.problem.without_code()), None, order.rechecks)
+        self.parcels[key], self.recalls[key] = (
+            Parcel(bare, codec.encode(order.state) if order.state else None, problem),
+            recall,
+        )
+        self.send(key, self.parcels[key], order.recall)
+
+    def advance(self, seconds: float, write_seconds: float) -> list[Report]:
+        self.monitor.look()
+        if not self.calls:
+            self.calls.append(self.actor.handle.advance.remote(seconds, write_seconds))
+        try:
+            news = ray.get(self.calls[0], timeout=seconds + 0.2)
+        except ray.exceptions.GetTimeoutError:
+            return []
+        except (ray.exceptions.RayActorError, ray.exceptions.OutOfMemoryError) as error:
+            self.deaths += 1
+            if self.deaths >= TRIES:
+                raise RunError(f"the coordinator died {TRIES} times running: {error}") from None
+            logger.warning("the coordinator died, and starts again from its last backup")
+            self.start()
+            return []
+        self.calls.popleft()
+        self.is_deaf, reports = False, self.read(news)
+        if self.parcels and not self.calls:  # So that the actor goes on while the driver writes and shows.
+            self.calls.append(self.actor.handle.advance.remote(seconds, write_seconds))
+        return reports
+
+    def read(self, news: News) -> list[Report]:
+        reports = [report for report in news.reports if report.key in self.parcels]
+        for report in reports:
+            key = report.key
+            if report.result is not None or (key in news.backups and report.n_evals > self.backed_up.get(key, 0)):
+                self.deaths, self.backed_up[key] = 0, report.n_evals
+            if report.result is not None:
+                del self.parcels[key], self.recalls[key], self.backed_up[key]
+            elif key in news.backups:
+                order, _, problem = self.parcels[key]
+                self.parcels[key] = Parcel(order._replace(rechecks=()), news.backups[key], problem)
+        relay.deliver(news.logged)
+        return [report._replace(failure=report.failure and shipping.unpack_error(report.failure)) for report in reports]
+
+    def stop(self, keys: Collection[int], status: str) -> list[Report]:
+        """If the actor does not answer, the results come from the backups."""
+        reports: list[Report] = []
+        try:
+            self.calls += [self.actor.handle.stop.remote(keys, status)] if keys else []
+            while self.calls and keys:
+                reports += self.read(ray.get(self.calls[0], timeout=PATIENCE + len(keys) / 10))
+                self.calls.popleft()
+        except ray.exceptions.RayError:
+            self.is_deaf, local = True, Coordinator(InProcess())
+            for key in self.parcels.keys() & set(keys):
+                local.begin(key, self.parcels.pop(key).opened(), self.recalls.pop(key))
+            reports += local.stop(keys, status)
+        return reports

@@ -1,0 +1,136 @@
+"""A run's checkpoint and folder of evaluations: locked, matched against the job, and kept current."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distmc import files
+from distmc._version import __version__
+from distmc.checkpoints.file import Checkpoint
+from distmc.checkpoints.fingerprint import OwnRecheck, Recheck
+from distmc.checkpoints.lock import locked, locked_folder
+from distmc.evaluations import folder
+from distmc.evaluations.folder import Header, Writer
+from distmc.evaluations.recall import Recall
+from distmc.evaluations.table import matrix, to_answers
+from distmc.problem.combined import Combined
+from distmc.results.rows import jsonable
+from distmc.runtime.coordinator import Order, Report
+from distmc.runtime.job import Job
+from distmc.runtime.resuming import matched, resume
+from distmc.runtime.state import State
+from distmc.statistics.values import KnownValues
+
+CHECKED = 8  # Points of a folder that are evaluated again.
+
+
+class RunFiles:
+    def __init__(self, job: Job, case: str | None = None, covered: tuple[Path, ...] = ()) -> None:
+        """Paths within the `covered` folders need no lock of their own."""
+        self.job, self.rechecks = job, list[Recheck]()
+        self.state: State | None = None
+        self.checkpoint: Checkpoint | None = None
+        self.writer: Writer | None = None
+        self.stored: Recall | None = None
+        with ExitStack() as stack:
+            if (path := job.options.checkpoint) is not None:
+                if path.parent not in covered:
+                    files.check_writable(path)
+                    stack.enter_context(locked(path := path.resolve()))
+                self.open_checkpoint(path)
+            if (path := job.options.evaluations) is not None:
+                folder.parts(path)
+                if path.parent not in covered:
+                    stack.enter_context(locked_folder(path := path.resolve()))
+                self.open_evaluations(path, case)
+            self.locks = stack.pop_all()
+
+    def open_checkpoint(self, path: Path) -> None:
+        self.checkpoint, (self.job, self.state) = Checkpoint(path), resume(self.job, path)
+        if self.state is not None and self.state.fingerprint.known:
+            self.rechecks.append(Recheck(known=self.state.fingerprint.known, source=str(path)))
+
+    def open_evaluations(self, path: Path, case: str | None) -> None:
+        known: list[KnownValues] = []
+        self.stored = Recall.of(self.read(path, known))
+        if known:
+            has_helpers = isinstance(self.job.problem.f, Combined)
+            self.rechecks.append(OwnRecheck(known=[_telling(known)], source=str(path), has_helpers=has_helpers))
+        self.writer = Writer(path, Header(self.job.identity(), self.shaping_options()), case)
+
+    def shaping_options(self) -> dict:
+        """Those that decide at which place a point comes."""
+        return jsonable(self.job.options.describe() | {"max_time": None, "timeout": None, "release": __version__})
+
+    def read(self, path: Path, known: list[KnownValues]) -> Iterator[tuple[pa.Table, bool]]:
+        """The rows that this run may use. A few of each file's are added to `known`."""
+        for header, table in folder.read(path):
+            self.job = matched(self.job, header.problem, path)
+            table = table.filter(pc.is_valid(table["u"]))
+            worked = table.filter(pc.is_null(table["failure"]))
+            known += _candidates(worked, self.job) if len(worked) else []
+            # Unless failures are skipped, the function may have been mended since.
+            yield table if self.job.problem.skips_failures else worked, header.options == self.shaping_options()
+
+    def order(self, trusted: bool = False) -> Order:
+        """The state and the stored values are handed over with it."""
+        order = Order(
+            self.job, self.state, () if trusted or self.job.options.force_resume else self.rechecks, self.stored
+        )
+        self.state = self.stored = None
+        return order
+
+    def recall(self) -> Recall | None:
+        """The stored values as they are now."""
+        if self.writer is None:
+            return None
+        self.writer.flush()
+        return Recall.of(self.read(self.writer.folder, []))
+
+    def keep(self, report: Report) -> float | None:
+        """Returns the seconds that a checkpoint took, if one was written."""
+        if self.writer is not None:
+            self.writer.add(list(report.blocks))
+            if report.checkpoint or report.result:  # A continued run would never add the rows before its checkpoint.
+                self.writer.flush()
+        return self.checkpoint.write(report.checkpoint) if self.checkpoint and report.checkpoint else None
+
+    @property
+    def problems(self) -> list[str]:
+        return [kept.problem for kept in (self.checkpoint, self.writer) if kept and kept.problem]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with self.locks:
+            if self.writer is not None:
+                self.writer.flush()
+
+
+def _candidates(worked: pa.Table, job: Job) -> list[KnownValues]:
+    """Rows spread over a file, and its highest value."""
+    rows = np.linspace(0, len(worked) - 1, CHECKED).astype(int)
+    if worked["value"].null_count == 0:
+        values = worked["value"].to_numpy()
+        rows = np.append(rows, np.nan_to_num(values if job.problem.log else np.abs(values), nan=-np.inf).argmax())
+    parts = [worked.slice(row, 1) for row in np.unique(rows)]
+    known = [KnownValues(matrix(part["u"]), to_answers(part).values) for part in parts]
+    return [part for part in known if np.isfinite(part.raw).all()]
+
+
+def _telling(known: list[KnownValues]) -> KnownValues:
+    """Points from all over the run, and those with the extreme values."""
+    width = min(part.raw.shape[1] for part in known)
+    u, raw = np.concatenate([part.u for part in known]), np.concatenate([part.raw[:, :width] for part in known])
+    spread = np.linspace(0, len(u) - 1, CHECKED - 2).astype(int)
+    rows = np.unique([*spread, raw[:, 0].real.argmax(), raw[:, 0].real.argmin()])
+    return KnownValues(u[rows], raw[rows])
