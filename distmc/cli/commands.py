@@ -1,6 +1,7 @@
 """The commands."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,16 @@ import numpy as np
 import distmc
 from distmc import files
 from distmc.cli import demo as example
-from distmc.cli import flags, reporting
+from distmc.cli import flags, reporting, scans
+from distmc.cli.inputs import Inputs
 from distmc.cli.loading import load_object, take_function
-from distmc.cli.numbers import COUNT, NUMBERS
+from distmc.cli.numbers import COUNT, DURATION, NUMBER, NUMBERS
+from distmc.cli.reporting import Outcome
 from distmc.errors import InputError
 from distmc.methods.table import EVIDENCE_METHODS, METHODS
 from distmc.problem.domain import check_dim
-from distmc.results import plots
+from distmc.results import plots, storage
+from distmc.results.sweep import figure_of
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -26,6 +30,19 @@ def main() -> None:
 
     Exit status: 0 done, 1 the run failed, 2 wrong usage or input, 3 tolerance not met, 128 + signal.
     """
+
+
+def _solve(entry_point: Callable[..., Any], rest: dict[str, Any], inputs: Inputs | None = None, **own: Any) -> Outcome:
+    """One run, or with --sweep one for each row."""
+    cases = rest.pop("sweep")
+    arguments = own | flags.given(rest)
+    return entry_point(**arguments) if cases is None else scans.run(entry_point, arguments, cases, inputs)
+
+
+def _with_inputs(entry_point: Callable[..., Any], name: str, rest: dict[str, Any]) -> Outcome:
+    inputs = Inputs.read(rest.pop("inputs"))
+    own = {name: take_function(rest, inputs.names), "distribution": inputs.distributions({})}
+    return _solve(entry_point, rest, inputs, correlation=inputs.correlation, **own)
 
 
 def _corners(lower: list[float], upper: list[float], dim: int | None) -> list[list[float]]:
@@ -48,18 +65,49 @@ def _corners(lower: list[float], upper: list[float], dim: int | None) -> list[li
 @flags.vectorized
 @flags.eval_cost
 @click.option("--log", is_flag=True, help="The function returns ln f, and the result is ln I.")
+@flags.warm
 @flags.proof
+@flags.sweep
 @flags.run
 def integrate(
     lower: list[float], upper: list[float], dim: int | None, out: Path | None, as_json: bool, **rest: Any
 ) -> None:
     """Integrate a function over a box, by default to a relative error of 1e-3."""
 
-    def job() -> distmc.Result:
+    def job() -> Outcome:
         a, b = _corners(lower, upper, dim)
-        return distmc.integrate(take_function(rest), a, b, **flags.given(rest))
+        return _solve(distmc.integrate, rest, f=take_function(rest), a=a, b=b)
 
-    reporting.run(job, out, as_json)
+    reporting.run(job, out, as_json, rest["sweep"] is not None)
+
+
+@main.command()
+@flags.function
+@flags.inputs
+@click.option("--method", type=click.Choice(list(METHODS)), help="[default: auto]")
+@flags.vectorized
+@flags.eval_cost
+@click.option("--log", is_flag=True, help="The function returns logarithms, and so is the result.")
+@flags.warm
+@flags.proof
+@flags.sweep
+@flags.run
+def expect(out: Path | None, as_json: bool, **rest: Any) -> None:
+    """The expectation of a function of random inputs, by default to a relative error of 1e-3."""
+    reporting.run(lambda: _with_inputs(distmc.expect, "h", rest), out, as_json, rest["sweep"] is not None)
+
+
+@main.command()
+@flags.function
+@flags.inputs
+@click.option("--below", type=NUMBER, help="The event is that the function is below this.  [default: 0]")
+@click.option("--above", type=NUMBER, help="The event is that it is above this.")
+@flags.vectorized
+@flags.sweep
+@flags.run
+def probability(out: Path | None, as_json: bool, **rest: Any) -> None:
+    """The probability that a function of random inputs crosses a threshold, by default to a relative error of 0.05."""
+    reporting.run(lambda: _with_inputs(distmc.probability, "g", rest), out, as_json, rest["sweep"] is not None)
 
 
 @main.command()
@@ -67,16 +115,18 @@ def integrate(
 @click.option("--factory", is_flag=True, help="NAME builds the sampler, once in each worker.")
 @click.option("--batch-size", type=COUNT, help="The draws in one call.  [default: 256, growing]")
 @click.option("--log", is_flag=True, help="The draws are logarithms, and so is the result.")
+@click.option("--timeout", type=DURATION, help="For one call.")
 @flags.proof
+@flags.sweep
 @flags.run
 def mean(sampler: str, factory: bool, out: Path | None, as_json: bool, **rest: Any) -> None:
     """Average the draws of sampler(rng, n), by default to a relative error of 1e-3."""
 
-    def job() -> distmc.Result:
+    def job() -> Outcome:
         loaded = load_object(sampler)
-        return distmc.mean(distmc.Factory(loaded) if factory else loaded, **flags.given(rest))
+        return _solve(distmc.mean, rest, sampler=distmc.Factory(loaded) if factory else loaded)
 
-    reporting.run(job, out, as_json)
+    reporting.run(job, out, as_json, rest["sweep"] is not None)
 
 
 @main.command()
@@ -95,35 +145,43 @@ def mean(sampler: str, factory: bool, out: Path | None, as_json: bool, **rest: A
 @click.option("--effective-sample-size", type=COUNT, help="Go on until the samples are worth so many.")
 @flags.vectorized
 @flags.eval_cost
+@flags.sweep
 @flags.run
 def evidence(
     prior: str | None, lower: Any, upper: Any, dim: int | None, out: Path | None, as_json: bool, **rest: Any
 ) -> None:
     """The Bayesian evidence of a log-likelihood, by default to a relative error of 0.05."""
 
-    def job() -> distmc.Result:
+    def job() -> Outcome:
         if (prior is None) == (lower is None) or (lower is None) != (upper is None):
             raise InputError("give the prior either as --prior FILE.py:NAME, or as --lower and --upper")
         if rest["periodic"] is not None:
             words = rest["periodic"].replace(",", " ").split()
             rest["periodic"] = [int(word) if word.isdecimal() else word for word in words]
+        f = take_function(rest)
         if prior is not None:
-            return distmc.evidence(take_function(rest), load_object(prior), dim, **flags.given(rest))
+            return _solve(distmc.evidence, rest, log_likelihood=f, prior_transform=load_object(prior), ndim=dim)
         a, b = np.array(_corners(lower, upper, dim))
         if not (np.isfinite(b - a) & (a < b)).all():
             raise InputError("a uniform prior needs finite limits, with --lower below --upper")
-        return distmc.evidence(take_function(rest), lambda u: a + (b - a) * u, len(a), **flags.given(rest))
+        return _solve(distmc.evidence, rest, log_likelihood=f, prior_transform=lambda u: a + (b - a) * u, ndim=len(a))
 
-    reporting.run(job, out, as_json)
+    reporting.run(job, out, as_json, rest["sweep"] is not None)
+
+
+def _load(path: Path) -> Outcome:
+    with storage.reading(path):
+        is_sweep = storage.is_sweep(storage.read(path, several=True))
+    return distmc.Sweep.load(path) if is_sweep else distmc.load(path)
 
 
 @main.command()
 @click.argument("file", type=flags.FILE)
 @flags.as_json
 def show(file: Path, as_json: bool) -> None:
-    """Print a saved result, or the result so far in a checkpoint."""
+    """Print a saved result or sweep, or the result so far in a checkpoint."""
     try:
-        reporting.show(distmc.load(file), as_json)
+        reporting.show(_load(file), as_json)
     except InputError as error:
         sys.exit(reporting.complain(error))
 
@@ -132,13 +190,20 @@ def show(file: Path, as_json: bool) -> None:
 @click.argument("file", type=flags.FILE)
 @click.option("--kind", type=click.Choice(plots.KINDS), help="[default: all that the result has]")
 @click.option("--axes", type=NUMBERS, help="The axes to show, counted from 0, such as 0,2.")
+@click.option("--against", metavar="COLUMN", help="For a sweep.  [default: the first that varies]")
 @click.option("--out", type=flags.FILE, help="The picture: .png, .pdf or .svg.  [default: FILE with .png]")
-def plot(file: Path, kind: str | None, axes: list[int] | None, out: Path | None) -> None:
-    """Draw a saved result, or the result so far in a checkpoint."""
+def plot(file: Path, kind: str | None, axes: list[int] | None, against: str | None, out: Path | None) -> None:
+    """Draw a saved result or sweep, or the result so far in a checkpoint."""
     out = out or file.with_suffix(".png")
     try:
         files.check_writable(out)
-        figure = plots.draw(distmc.load(file), kind, axes, managed=False)
+        loaded = _load(file)
+        if (kind or axes) if isinstance(loaded, distmc.Sweep) else against:
+            raise InputError("--against goes with a sweep, and --kind and --axes with a single result")
+        if isinstance(loaded, distmc.Sweep):
+            figure = figure_of(loaded, against)
+        else:
+            figure = plots.draw(loaded, kind, axes, managed=False)
         if out.suffix.lower()[1:] not in figure.canvas.get_supported_filetypes():
             raise InputError(f"cannot tell the format of {out}: end its name in .png, .pdf or .svg")
     except InputError as error:
@@ -154,7 +219,7 @@ def demo(out: Path | None, as_json: bool, **rest: Any) -> None:
     out = out or Path("demo.parquet")
     options: dict[str, Any] = {"method": "subdivision", "rtol": 1e-2, "rng": 1, "workers": 2} | flags.given(rest)
 
-    def job() -> distmc.Result:
+    def job() -> Outcome:
         click.echo(f"Integrating J over [0, 1]^{example.DIM} into {out}. It is {example.EXACT:.9f} exactly.", err=True)
         return distmc.integrate(example.integrand, [0] * example.DIM, 1, **options)
 

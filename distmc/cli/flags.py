@@ -26,6 +26,7 @@ def given(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 FILE = click.Path(dir_okay=False, path_type=Path)
+FOLDER = click.Path(path_type=Path)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 vectorized = click.option("--vectorized/--no-vectorized", default=None, help="Whether it takes many points, or one.")
 eval_cost = click.option("--eval-cost", type=DURATION, help="What one evaluation takes, such as 2s, for auto to weigh.")
@@ -33,7 +34,25 @@ function = together(
     click.argument("function", metavar="FILE.py:NAME"),
     click.option("--factory", is_flag=True, help="NAME builds the function, once in each worker."),
     click.option("--program", is_flag=True, help="The argument is a command: points on stdin, values on stdout."),
-    click.option("--timeout", type=DURATION, help="For one call of the program.  [default: 1h]"),
+    click.option("--names", metavar="NAME,...", help="The variables, for a program that takes one point a run."),
+    click.option("--template", type=FILE, help="That program's input file, with {NAME} for each value."),
+    click.option(
+        "--file", "files", type=FILE, multiple=True, help="A file that it needs in its folder. May be repeated."
+    ),
+    click.option("--output", metavar="FILE", help="The file in which it leaves its values.  [default: stdout]"),
+    click.option("--pattern", metavar="REGEX", help="Its groups are the values.  [default: the last line]"),
+    click.option("--umbridge", is_flag=True, help="The argument is a UM-Bridge server's URL, with #MODEL if need be."),
+    click.option("--timeout", type=DURATION, help="For one point, or one run of a program.  [default: none, or 1h]"),
+    click.option("--on-failure", type=click.Choice(["raise", "skip"]), help="What a point that fails does."),
+    click.option("--evaluations", type=FOLDER, help="A folder that keeps every value, and gives them to a rerun."),
+)
+inputs = click.option("--inputs", type=FILE, required=True, help="A table of names, distributions and correlations.")
+sweep = click.option("--sweep", type=FILE, help="A table of cases, with a column for each thing that changes.")
+warm = together(
+    click.option(
+        "--warm-start", metavar="FILE", help="Start from what a saved result learned. With --sweep: previous."
+    ),
+    click.option("--learn-from", type=FOLDER, help="Start from what another run's evaluations show."),
 )
 proof = together(
     click.option("--value-range", type=NUMBERS, metavar="LOW,HIGH", help="Bounds on the values, for a proved result."),
@@ -51,10 +70,10 @@ run = together(
     click.option("--workers", type=int, help="Run on Ray with this many workers; -1 for all."),
     click.option("--address", help="A Ray cluster to join: auto, or HOST:PORT."),
     click.option("--resources", type=RESOURCES, help="What one task needs, such as CPU=4,GPU=1,memory=8e9."),
-    click.option("--checkpoint", type=FILE, help="A file to keep current, and to continue from if it exists."),
-    click.option("--checkpoint-every", type=DURATION, help="The time between writes.  [default: about 10s]"),
+    click.option("--checkpoint", type=FOLDER, help="A file to keep current and continue from; for a sweep, a folder."),
+    click.option("--checkpoint-every", type=DURATION, help="The time between writes.  [default: about 3s]"),
     click.option("--force-resume", is_flag=True, help="Continue even though the function's values have changed."),
     click.option("--progress/--no-progress", default=None, help="A bar on stderr.  [default: on a terminal]"),
-    click.option("--out", type=FILE, help="Save the result as .parquet or .arrow."),
+    click.option("--out", type=FILE, help="Save the result as .parquet or .arrow; a sweep also as .csv."),
     as_json,
 )

@@ -13,19 +13,35 @@ from typing import Any
 
 from distmc.errors import InputError
 from distmc.problem.factory import Factory
+from distmc.problem.placeholders import named_in
 from distmc.problem.program import Program
+from distmc.problem.umbridge_model import UMBridge
 
 _loaded: dict[Path, ModuleType] = {}
 
 
-def take_function(flags: dict[str, Any]) -> Any:
-    """Remove the flags that name the user's function, and return it."""
-    target, factory, program, timeout = (flags.pop(name) for name in ("function", "factory", "program", "timeout"))
-    if (program and factory) or (timeout is not None and not program):
-        raise InputError("--timeout goes with --program, and --factory does not")
-    if program:
-        return Program(target) if timeout is None else Program(target, timeout=timeout)
-    return Factory(load_object(target)) if factory else load_object(target)
+def take_function(flags: dict[str, Any], names: list[str] | None = None) -> Any:
+    """Remove the flags that name the user's function, and return it. `names` are those of the inputs file."""
+    target, listed = flags.pop("function"), flags.pop("names")
+    kinds = [kind for kind in ("factory", "program", "umbridge") if flags.pop(kind)]
+    deck = {name: value for name in ("template", "files", "output", "pattern") if (value := flags.pop(name))}
+    if len(kinds) > 1:
+        raise InputError(f"--{kinds[0]} does not go with --{kinds[1]}")
+    if (deck or listed) and kinds != ["program"]:
+        raise InputError("--names, --template, --file, --output and --pattern go with --program")
+    if kinds == ["program"]:
+        if listed and names:
+            raise InputError("--names does not go with --inputs, whose rows name the variables")
+        if listed or (names and (deck or named_in(target) & set(names))):
+            deck["inputs"] = names or listed.replace(",", " ").split()
+        elif deck:
+            raise InputError("a program that takes one point a run needs --names for its variables")
+        timeout = flags.pop("timeout")
+        return Program(target, **deck) if timeout is None else Program(target, timeout=timeout, **deck)
+    if kinds == ["umbridge"]:
+        url, _, name = target.partition("#")
+        return UMBridge(url, name or None)
+    return Factory(load_object(target)) if kinds else load_object(target)
 
 
 def load_object(target: str) -> Any:

@@ -1,5 +1,14 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
 import pytest
-from support import assert_holds, example
+from pyarrow.dataset import dataset
+from support import ROOT, assert_holds, example
+
+import distmc
 
 
 def test_j_beats_the_text_at_its_own_budgets():
@@ -46,3 +55,17 @@ def test_regression_models():
     module = example("regression_models")
     for result, names in zip(module.main(), module.MODELS, strict=True):
         assert_holds(result, module.closed_form(*module.data(names)))
+
+
+def test_cantilever(tmp_path):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    subprocess.run([ROOT / "examples/cantilever/run.sh"], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    results = distmc.Sweep.load(tmp_path / "deflection.parquet")
+    # A product of powers of lognormal variables is lognormal.
+    powers, variances = np.array([1, -1, -1, -3]), np.log1p(np.array([0.2, 0.05, 0.02, 0.02]) ** 2)
+    excess = (powers**2 - powers) @ variances / 2 + 0.5 * 3 * variances[2]
+    table = results.to_arrow().to_pydict()
+    for result, length, load in zip(results, table["length"], table["load.mean"], strict=True):
+        assert_holds(result, 4000 * load * length**3 / (2.1e11 * 0.04 * 0.08**3) * np.exp(excess))
+    assert len(results) == 6 and (tmp_path / "deflection.png").stat().st_size > 10_000
+    assert dataset(tmp_path / "evaluations").count_rows() == sum(table["n_evals"])

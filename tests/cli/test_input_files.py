@@ -1,0 +1,138 @@
+"""The files of inputs and of cases, and the commands that take them."""
+
+import json
+
+import numpy as np
+import pandas
+import pytest
+from click.testing import CliRunner
+from scipy import stats
+
+import distmc
+from distmc.cli import laws, main, tables
+from distmc.cli.inputs import Inputs
+
+MODEL = """
+def margin(x, extra=0.0, *, unused=None):
+    return x[:, 0] - x[:, 1] + extra
+
+def power(x, scale, exponent=1):
+    return scale * x[:, 0] ** exponent
+"""
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="table.csv"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "name,distribution,mean,sd,corr_R\nR,normal,1200.5,0.25,\nσ,normal,-3,2,0.5\n",
+        "\ufeffName;Distribution;Mean;Std Dev;Corr R;\r\nR;Normal;1.200,5;0,25;1;\r\n;;;;;\r\nσ;Normal;−3;2;0,5;",
+        "name\tdistribution\tmean\tsd\tcorr(σ)\r R \tgaussian\t1 200.5\t25%\t.5\rσ\tnormal\t(3)\t2E+00\n".encode(
+            "utf-16"
+        ),
+        'sep=,\nBeam inputs,,,,\nname,distribution,mean,sd,corr_R,unit\nR,normal,"1,200.5",1/4,,kN\nσ,normal,-3,2,0.5,',
+        "# typed\nname  distribution  mean    sd    corr_R\nR     normal        1200.5  0.25  -\nσ normal -3 2 0.5\n",
+    ],
+)
+def test_inputs_as_people_save_them(content, saved):
+    inputs = Inputs.read(saved(content))
+    assert inputs.names == ["R", "σ"] and inputs.correlation.tolist() == [[1, 0.5], [0.5, 1]]
+    assert [(law.mean(), law.std()) for law in inputs.distributions({})] == [(1200.5, 0.25), (-3, 2)]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("R,normal,1,5,2,0,1", "line 2: a cell has no heading"),
+        ('R,normal,"1,200",2', "line 2: 1,200 may be a fraction or thousands"),
+        ("R,normall,1,2", "Take normal"),
+        ("R,normal,1", "normal takes mean, sd.*It has mean"),
+        ("R,normal,1,-2", "sd must be positive"),
+        ("R,lognormal,-1,2", "no lognormal distribution has mean = -1"),
+        ("R,normal,1 kN,2", "under mean, '1 kN' is not a number"),
+        ("R,normal,1,2\nR,normal,1,2", "line 3: R has a row already"),
+        ("R,normal,1,2,0.5", "R with R must be 1"),
+        ("S,normal,1,2", "no input is named R"),
+        ("é,normal,1,2".encode("cp1252"), "line 2: this is not UTF-8"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_named(rows, message, saved):
+    with pytest.raises(distmc.InputError, match=message):
+        Inputs.read(saved(b"name,distribution,mean,sd,corr_R\n" + (rows if isinstance(rows, bytes) else rows.encode())))
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [("mass\n91,2\n92\n", [91.2, 92]), ("mass\n91.125\n", [91.125]), (",mass\n0,1.5\n", [1.5]), ("top mass\n2\n", [2])],
+)
+def test_a_single_column(content, values, saved):
+    table = tables.read(saved(content))
+    assert [table.value(row, *table.headings) for row in table.rows] == values
+
+
+@pytest.mark.parametrize("name", ["normal", "lognormal", "uniform", "gumbel", "weibull", "gamma", "beta"])
+def test_a_law_has_the_stated_moments(name):
+    law = laws.law(name, {"mean": 0.4, "cov": 0.25})
+    assert (law.mean(), law.std()) == pytest.approx((0.4, 0.1))
+
+
+def test_other_laws():
+    assert laws.law("t", {"df": 3, "loc": 1}).ppf(0.9) == stats.t.ppf(0.9, 3, 1)
+    assert laws.law("triangular", {"min": 1, "mode": 2, "max": 6}).mean() == pytest.approx(3)
+    assert laws.law("normal", {"mean": 0, "sd": 1, "lower": 0}).mean() == pytest.approx((2 / np.pi) ** 0.5)
+
+
+@pytest.fixture
+def command(saved, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    saved(MODEL, "beam.py")
+    saved("name,distribution,mean,sd,value,corr_R\nR,normal,5,1\nS,normal,2,1,,0.5\nk,constant,,,7", "inputs.csv")
+    return lambda line: CliRunner().invoke(main, [word.replace("+", " ") for word in line.split()])
+
+
+def assert_near(row, exact):
+    assert abs(row["estimate"] - exact) <= row["error"] + 1e-12, row
+
+
+SURE = "--confidence 0.9999 --seed 1"
+
+
+def test_a_probability_over_a_sweep(command, saved):
+    saved("label;S.mean;extra;below\nas built;;;\nheavy;3;0,5;\nstrict;;;-1", "cases.csv")
+    done = command(f"probability beam.py:margin --inputs inputs.csv --sweep cases.csv --out scan.csv --rtol 0.1 {SURE}")
+    assert done.exit_code == 0 and "as built" in done.stdout
+    for row, distance in zip(pandas.read_csv("scan.csv").to_dict("records"), (3, 2.5, 4), strict=True):
+        assert_near(row, stats.norm.sf(distance))
+
+
+def test_a_program_gets_its_inputs_by_name(command):
+    done = command(f"expect echo+{{R}}+{{S}}+{{k}} --program --inputs inputs.csv --rtol 0 --max-evals 64 --json {SURE}")
+    assert json.loads(done.stdout)["estimate"] == pytest.approx([5, 2, 7], abs=0.5)
+
+
+def test_a_sweep_of_an_integral_is_saved_shown_and_drawn(command, saved):
+    saved("exponent,scale,upper\n2,3,1\n1,2,3\n1,x,1", "cases.csv")
+    done = command(f"integrate beam.py:power --lower 0 --upper 1 --sweep cases.csv --checkpoint kept --out s.pq {SURE}")
+    assert done.exit_code == 1 and "1 of 3 cases failed" in done.stdout
+    first, second, failed = json.loads(command("show s.pq --json").stdout)
+    assert_near(first, 1)
+    assert_near(second, 9)
+    assert failed["status"] == "failed" and command("plot s.pq --against upper").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("cases", "message"),
+    [("scale,exponnt\n1,2", "nothing uses the column exponnt"), ("exponent\n2", "line 2: there is no value for scale")],
+)
+def test_a_column_that_fits_nothing_is_refused(cases, message, command, saved):
+    saved(cases, "cases.csv")
+    done = command("integrate beam.py:power --lower 0 --upper 1 --sweep cases.csv")
+    assert done.exit_code == 2 and message in done.stderr
