@@ -1,6 +1,6 @@
 """How busy the workers are kept: ideal time over wall time.
 
-python benchmarks/scaling.py sleeping     on a real Ray, with workers that sleep
+python benchmarks/scaling.py sleeping 16  on a real Ray, with so many workers that sleep
 python benchmarks/scaling.py searches     the same for probability and evidence
 python benchmarks/scaling.py sweeps       the same for many cases
 python benchmarks/scaling.py simulated    the real scheduler on a simulated clock
@@ -27,6 +27,7 @@ from distmc.checkpoints.file import Checkpoint
 from distmc.problem.integrand import Problem
 from distmc.runtime import coordinator, driver
 from distmc.runtime.executor import InProcess
+from distmc.runtime.ray.connection import connected
 from distmc.runtime.scheduler import Scheduler
 
 DIM = 6
@@ -49,18 +50,22 @@ def sleepy(x):
 
 
 def efficiency(workers, **options):
-    costs, options = [], {"rtol": 0, "max_evals": 2**15} | options
+    costs = []
     distmc.integrate(lambda x: costs.append(cost(x)) or integrand(x), [0] * DIM, 1, **options)
-    return sum(costs) / workers / distmc.integrate(sleepy, [0] * DIM, 1, workers=workers, **options).elapsed
+    result = distmc.integrate(sleepy, [0] * DIM, 1, workers=workers, **options)
+    return f"{sum(costs) / workers / result.elapsed:.1%} of {result.n_evals:,}"
 
 
 def sleeping():
-    for workers, seeds in ((16, 1), (32, 3)):
-        with distmc.local_ray(workers):
-            distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=800 * workers, workers=workers)
-            for method, count in (("auto", seeds), ("subdivision", 1)):
-                shares = (f"{efficiency(workers, method=method, rng=seed):.1%}" for seed in range(count))
-                print(f"{workers} workers  {method:12}", *shares, flush=True)
+    """With `own`, on a Ray that the caller started, where each run starts its coordinator."""
+    budget, tolerance = {"rtol": 0, "max_evals": 2**15}, {"rtol": 1.7e-3}
+    jobs = {"budget": budget, "tolerance": tolerance, "subdivision": budget | {"method": "subdivision"}}
+    workers, chosen = int(sys.argv[2]), sys.argv[3:]
+    with connected(workers, None) if "own" in chosen else distmc.local_ray(workers):
+        distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=600 * workers, workers=workers)
+        for name in [name for name in jobs if name in chosen] or jobs:
+            shares = (efficiency(workers, rng=seed, **jobs[name]) for seed in range(1 + 2 * (workers > 16)))
+            print(f"{workers} workers  {name:12}", *shares, sep="  ", flush=True)
 
 
 def searches():
@@ -155,7 +160,7 @@ class Cluster(InProcess):
         self.offset = sent - time.perf_counter()
 
     def wait(self, timeout):
-        self.offset += min(max(self.ending[0][0] - self.now(), 0), max(timeout, 0.05))
+        self.offset += min(max(self.ending[0][0] - self.now(), 0), max(timeout, 0.05) if timeout else 0.001)
         now, ended = self.now(), []
         while self.ending and self.ending[0][0] <= now:
             ended.append(heapq.heappop(self.ending)[1:])

@@ -19,7 +19,7 @@ os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (Ray's spelling)
 LENGTHY = re.compile(
     r"test_faults|test_ray_start|on_ray|any_number_of_workers|again_and_again|about_as_good|test_examples|no_bias"
     r"|tempering|tpa|nested|test_mean_evidence|example_model|divergent_integral|student_fails|geometric_ladder"
-    r"|its_ratio|manuals_examples|volume_out_of_range|local_ray|share_one_coordinator|last_scrap|a_pole_that"
+    r"|its_ratio|manuals_examples|volume_out_of_range|local_ray|share_one_coordinator|workers_warm|TestOnRay|cantilever|umbridge|another_integrand|last_scrap|a_pole_that"
     r"|small_step|known_evidences|hard_integrands|hints_reveal|exit_statuses",
     re.IGNORECASE,
 )

@@ -161,7 +161,7 @@ KINDS: dict[str, tuple[type, str]] = {
     "building": (Building, "active cycles"),
     "estimation": (
         Estimating,
-        "estimator forecasts learning_evals first settled rival surprised budget need forecast rounds",
+        "estimator forecasts learning_evals first settled rival surprised budget need forecast rounds has_fitted",
     ),
     # Surrogates under construction
     "cross approximation": (

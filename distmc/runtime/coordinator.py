@@ -45,6 +45,7 @@ class Report(NamedTuple):
     error: float = math.inf
     fraction: float = 0.0
     elapsed: float = 0.0  # Since its turn came.
+    usual: float = math.inf  # The seconds that a point takes.
     is_verified: bool = False  # Whether its stored values are known to be this function's.
     blocks: Sequence[Block] = ()
     checkpoint: bytes | None = None
@@ -158,6 +159,7 @@ class Coordinator:
             error,
             fraction,
             time.monotonic() - lane.began,
+            lane.usual,
             not run.unverified,
             blocks,
             checkpoint,

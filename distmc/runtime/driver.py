@@ -109,7 +109,6 @@ def solve(job: Job, progress: ProgressOption) -> Result:
     """Run a job. An exception that ends it carries the result so far."""
     began = time.monotonic()
     with RunFiles(job) as files, holding_signals(), driving(job.options, [files.job.problem]) as driver:
-        paid = files.state.agenda.n_evals if files.state else 0
         going = driver.begin(0, files, began)
         try:
             with reporter(progress) as show:
@@ -125,17 +124,17 @@ def solve(job: Job, progress: ProgressOption) -> Result:
                 error.result = driver.ended[0].result  # type: ignore[attr-defined]
             raise
     result = driver.ended[0].result
-    _hint_at_cost(job, result, result.n_evals - paid)
+    _hint_at_cost(job, result, going.report.usual)
     for text in result.warnings:
         warnings.warn(text, IntegrationWarning, stacklevel=3)
     return result
 
 
-def _hint_at_cost(job: Job, result: Result, n_evals: int) -> None:
+def _hint_at_cost(job: Job, result: Result, seconds: float) -> None:
     """Time may never steer a run, since that would change its bits. It can only prompt the user."""
-    seconds = result.elapsed / max(n_evals, 1)
     unstated = job.method.name == "auto" and job.options.eval_cost is None and not job.rules
-    if unstated and result.elapsed > LONG_RUN and seconds > DEAR_POINT and job.options.max_evals > 10 * result.n_evals:
+    has_room = job.options.max_evals > 10 * result.n_evals
+    if unstated and result.elapsed > LONG_RUN and DEAR_POINT < seconds < math.inf and has_room:
         logger.warning(
             "an evaluation took about %.2g s. Given eval_cost=%.2g, auto would think longer and need fewer",
             seconds,

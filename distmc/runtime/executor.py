@@ -28,9 +28,6 @@ class Executor(Protocol):
 
     def cancel(self, ticket: int) -> None: ...
 
-    def close(self) -> None:
-        """Cancel all that is in flight."""
-
 
 class InProcess:
     runs_ahead = False
@@ -61,6 +58,3 @@ class InProcess:
 
     def cancel(self, ticket: int) -> None:
         self.waiting.pop(ticket, None)
-
-    def close(self) -> None:
-        self.waiting.clear()

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 from distmc.batches.batch import Reply
 from distmc.evaluations.recall import Recall
@@ -25,6 +27,7 @@ class Lane:
         self.seconds = self.points = 0.0  # Recent totals, for the cost of a point.
         self.n_flying, self.began = 0, time.monotonic()
         self.failure: Exception | None = None
+        self.is_thinking = False  # Its run is being told a reply, so only batches that are open may be sent.
 
     @property
     def is_going(self) -> bool:
@@ -38,11 +41,16 @@ class Lane:
     def wants(self, task: Task) -> bool:
         return self.is_going and any(piece.key in self.window.work for piece in task.pieces)
 
-    def consume(self) -> None:
+    def consume(self, meanwhile: Callable[["Lane"], AbstractContextManager[None]] | None = None) -> None:
         """What the oldest batch raised ends this run alone."""
+
+        def tell(reply: Reply) -> None:
+            with meanwhile(self) if meanwhile else nullcontext():
+                self.run.tell(reply)
+
         try:
             if self.is_going:
-                self.window.consume()
+                self.window.consume(tell)
         except Exception as error:
             self.failure = error
 
@@ -78,7 +86,7 @@ class Lane:
         ahead = len(window.work) > 2 * share and window.ahead > TASKS_AHEAD * share * max(wanted, 16)
         pieces: list[Piece] = []
         while room > 0 and len(pieces) < (MOST_PIECES if self.runs_ahead else 1):
-            piece = window.peek(may_open=not ahead and len(window.work) < 4 * MOST_PIECES * share)
+            piece = window.peek(may_open=not (ahead or self.is_thinking) and len(window.work) < 4 * MOST_PIECES * share)
             # Stored values travel alone, and say nothing of the cost.
             if piece is None or (pieces and (piece.size > 2 * room or piece.is_known)):
                 break

@@ -2,17 +2,22 @@
 
 import itertools
 import logging
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from distmc.runtime.executor import Executor
 from distmc.runtime.lane import Lane
 from distmc.runtime.tasks import Lost, Outcome, Task
+from distmc.threads import pools
 
 logger = logging.getLogger("distmc")
 LATE, FIRST_LATE, UNWANTED = 2.0, 240.0, 10.0  # Seconds, at the least.
 MOST_COPIES = 3
+FEEDING, STOCK = 0.03, 4  # Seconds between looks while a run thinks; and the batches that are opened beforehand.
 # A healthy point may take any time. So work is killed only when every worker is stuck far beyond all experience.
 STALLED, STALLED_TASKS = 300.0, 100  # Seconds; and times the longest task so far.
 
@@ -35,6 +40,8 @@ class Scheduler:
         self.executor, self.clock, self.tickets = executor, clock, itertools.count()
         self.lanes: dict[int, Lane] = {}
         self.flights: dict[int, Attempts] = {}
+        self.landed: list[tuple[Attempts, Outcome | Lost, bool]] = []  # With whether no other copy was in flight.
+        self.helper = ThreadPoolExecutor(1, "distmc-feeder")
         self.longest = 0.0
         self.heard = self.listened = self.inspected = clock()
 
@@ -45,22 +52,46 @@ class Scheduler:
     def step(self, seconds: float) -> None:
         """Wait this long at most for tasks to end, and tell their runs."""
         self.dispatch()
-        if not self.flights or not all(lane.is_going for lane in self.lanes.values()):
+        if self.landed or not all(lane.is_going for lane in self.lanes.values()):
             seconds = 0
-        ended = self.executor.wait(seconds) if self.flights else []
-        lanes = {lane.key: lane for ticket, outcome in ended if (lane := self.collect(ticket, outcome))}
-        self.listened = self.clock()
-        for lane in lanes.values():
+        self.listen(seconds)
+        landed, self.landed = self.landed, []
+        for attempts, outcome, is_last_copy in landed:
+            self.collect(attempts, outcome, is_last_copy)
+        for lane in dict.fromkeys(attempts.lane for attempts, _, _ in landed):
             if self.executor.runs_ahead:
-                self.dispatch()  # Telling can take a while, so feed the workers first.
-            lane.consume()
+                self.dispatch()
+            lane.consume(self.feeding if self.executor.runs_ahead else None)
         if self.executor.runs_ahead:
             self.dispatch()
             self.rescue()
 
-    def close(self) -> None:
-        self.executor.close()
-        self.flights.clear()
+    def listen(self, seconds: float) -> None:
+        for ticket, outcome in self.executor.wait(seconds) if self.flights else []:
+            if ticket in self.flights:
+                attempts, self.heard = self.land(ticket), self.clock()
+                self.landed.append((attempts, outcome, not attempts.n_flying))
+        self.listened = self.clock()
+
+    @contextmanager
+    def feeding(self, lane: Lane) -> Iterator[None]:
+        """A fit can take seconds. Meanwhile a thread keeps the workers fed, and leaves what comes back for later."""
+
+        def feed() -> None:
+            while not told.wait(FEEDING):
+                with pools().limit(limits=1):
+                    self.listen(0)
+                    self.dispatch()
+
+        lane.window.stock(STOCK)
+        lane.is_thinking, told = True, threading.Event()
+        feeder = self.helper.submit(feed)
+        try:
+            yield
+        finally:
+            told.set()
+            feeder.result()
+            lane.is_thinking = False
 
     def dispatch(self) -> None:
         """Each free slot goes to the run with the fewest tasks in flight, whose next batch is surest to be needed."""
@@ -89,26 +120,22 @@ class Scheduler:
         attempts.lane.n_flying -= 1
         return attempts
 
-    def collect(self, ticket: int, outcome: Outcome | Lost) -> Lane | None:
-        if ticket not in self.flights:
-            return None
-        attempts, self.heard = self.land(ticket), self.clock()
+    def collect(self, attempts: Attempts, outcome: Outcome | Lost, is_last_copy: bool) -> None:
         lane, task = attempts.lane, attempts.task
         if isinstance(outcome, Outcome):
             self.longest = max(0.999 * self.longest, outcome.seconds)
             lane.collect(task, outcome, is_first=not attempts.done)
             attempts.done = True
-        elif not attempts.done and not attempts.n_flying:
+        elif not attempts.done and is_last_copy:
             logger.info("a task was lost and will run again: %s", outcome.reason)
             timeout = lane.run.plan.problem.timeout
             for piece in task.pieces:
                 lane.losses.lose(piece, outcome, overdue=timeout is not None and self.heard > attempts.sent + timeout)
-        return lane
 
     def rescue(self) -> None:
         """Run late tasks again on idle workers, and end those that are no longer wanted. No batch is ever dropped."""
         now = self.clock()
-        if now < self.inspected + LATE / 4:
+        if self.landed or now < self.inspected + LATE / 4:
             return
         self.inspected = now
         stalled = self.longest > 0 and self.listened > self.heard + max(STALLED, STALLED_TASKS * self.longest)

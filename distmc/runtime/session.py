@@ -22,7 +22,7 @@ def local_ray(workers: int = -1) -> Iterator[None]:
     [0.5, 0.25]
     """
     with connected(workers if workers == -1 else checks.whole("workers", workers), None):
-        from distmc.runtime.ray.remote import reusing_actors
+        from distmc.runtime.ray.spares import spares
 
-        with reusing_actors():
+        with spares.kept():
             yield

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -81,6 +82,11 @@ class Window:
             self.open(entry)
         return self.unsent[0] if self.unsent else None
 
+    def stock(self, n: int) -> None:
+        """Open batches until so many pieces wait."""
+        while len(self.unsent) < n and (entry := self.run.take()) is not None:
+            self.open(entry)
+
     def pop(self, cut: float) -> Piece:
         """The next piece; only `cut` points of it, if that leaves as many again."""
         piece = self.unsent.popleft()
@@ -131,7 +137,7 @@ class Window:
         log_weight = np.zeros(work.size) if points.log_weight is None else points.log_weight
         return Block(work.entry.place + start, x, answers, points.u[rows], log_weight[rows] if batch.is_drawn else None)
 
-    def consume(self) -> None:
+    def consume(self, tell: Callable[[Reply], None]) -> None:
         """Tell the run every batch that is next in order. An error counts only when its batch's turn comes."""
         while self.work and self.run.status is None:
             key, work = next(iter(self.work.items()))
@@ -144,7 +150,7 @@ class Window:
                 slices = [values for _, values in sorted(work.entry.slices, key=lambda item: item[0])]
                 reply = batch.reply(points, Values.concatenate(slices))
             state, withdrawals = self.run.state, self.run.state.agenda.withdrawals
-            self.run.tell(reply)
+            tell(reply)
             del self.work[key]
             self.ahead -= work.size
             if state.agenda.withdrawals != withdrawals:

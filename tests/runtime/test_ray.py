@@ -2,6 +2,7 @@ import importlib
 import os
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -20,20 +21,37 @@ def test_a_running_ray_is_used_and_left_running():
     assert sys.modules["ray"].is_initialized()
 
 
-def test_the_runs_of_a_block_share_one_coordinator_which_ends_with_it():
-    def coordinators():
-        return {pid for pid in descendants(os.getpid()) if "CoordinatorActor" in title(pid)}
+def test_runs_share_one_coordinator_which_ends_when_no_more_come(monkeypatch):
+    from distmc.runtime.ray import spares
 
     def during_a_run():
         seen = set()
-        distmc.integrate(np.exp, 0, 1, workers=2, progress=lambda _: seen.update(coordinators()))
+
+        def look(_):
+            seen.update(pid for pid in descendants(os.getpid()) if "CoordinatorActor" in title(pid))
+
+        distmc.integrate(np.exp, 0, 1, workers=2, progress=look)
         return seen
 
-    outer = during_a_run()
-    with distmc.local_ray(2):
-        inner = during_a_run() - outer
-        assert len(inner) == 1 and during_a_run() - outer == inner
-    assert_gone(inner)
+    first = during_a_run()
+    monkeypatch.setattr(spares.spares, "n_blocks", 0)  # As on a Ray that the caller started.
+    assert during_a_run() == first != set()
+    monkeypatch.setattr(spares, "LINGER", 0)
+    assert_gone(during_a_run())
+
+
+def test_a_run_that_converges_leaves_its_workers_warm():
+    def f(x):
+        time.sleep(0.5)
+        return x[:, 0]
+
+    def workers():
+        return {pid for pid in descendants(os.getpid()) if title(pid).startswith("ray::execute")}
+
+    seen = set()
+    distmc.integrate(f, 0, 1, method="plain", rtol=0.05, workers=2, rng=0, progress=lambda _: seen.update(workers()))
+    time.sleep(0.5)
+    assert seen and all(map(title, seen))
 
 
 def test_a_workers_exception_keeps_its_type_and_traceback():

@@ -34,6 +34,7 @@ NEGLIGIBLE = 1 / 64  # Of the replicates' points: fewer more are not worth a sta
 PRECISE = 0.02  # A relative error that weights from beside a peak would not give.
 TRAINING_POWER = 0.25  # Of the share of the training that a round's sampler had.
 TELLING_SHARE = 0.25  # Of the points that it was learned from. Fewer cannot speak against a design.
+AMPLE_POINTS, AMPLE_SHARE = 6000, 0.4  # For fits of one second, growing with its root; and of all the points.
 USUAL_RATE = 0.75  # Without a forecast.
 
 
@@ -50,6 +51,7 @@ class Estimating(Stage):
     need: float = 0  # The evaluations that it was expected to take.
     forecast: Forecast | None = None
     rounds: list[tuple[Estimate, float]] = field(default_factory=list)  # Each with the error expected of it.
+    has_fitted: bool = False  # Whether the controls were fitted while the last stage ran.
 
     @staticmethod
     def of(
@@ -106,8 +108,8 @@ class Estimating(Stage):
         known.shelve(plan, estimator)
         if not plan.goal.spends_budget:
             estimator.update_controls(plan, settings.thinking(plan) * estimator.size)
-        elif not estimator.stages:
-            estimator.update_controls(plan, settings.thinking(plan) * (estimator.size + plan.remaining))
+        else:
+            self.fit_once(plan)
         estimate = self.with_rounds(known.record(plan, estimator))
         if self.rival is not None:
             estimate = known.contradicted(estimate, self.rival)
@@ -118,6 +120,16 @@ class Estimating(Stage):
             estimate = replace(estimate, cautions=(REMOTE,))
         self.surprised = not is_zero(estimate) and self.should_learn_again(plan, known, estimate)
         return estimate
+
+    def fit_once(self, plan: Plan) -> None:
+        """The controls, under a fixed budget. Once time limits them more than points do, workers need not wait."""
+        estimator = self.estimator
+        seconds = settings.thinking(plan) * (sum(estimator.asked) + plan.remaining)
+        ample = estimator.size >= max(AMPLE_POINTS * seconds**0.5, AMPLE_SHARE * sum(estimator.asked))
+        is_last = len(estimator.stages) == 1 and not self.next_lengths(plan)
+        if not estimator.stages or (ample and is_last and max(estimator.asked) <= estimator.trainable):
+            estimator.update_controls(plan, 0 if self.has_fitted and not estimator.stages else seconds)
+            self.has_fitted = bool(estimator.stages)
 
     def take_rounds(self, plan: Plan, known: Knowledge, forecast: Forecast) -> None:
         """Fix the rounds' weights before any point of this stage is drawn, and without their own values.

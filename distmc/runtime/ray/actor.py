@@ -50,8 +50,8 @@ class CoordinatorActor:
         logger.setLevel(logging.INFO)
 
     def open(self, payload: Payload, options: Options) -> None:
-        executor = (ActorPool if options.resources.get("GPU") else RayExecutor)(payload, options, self.logged)
-        self.coordinator, self.backup_due = Coordinator(executor), 0.0
+        self.executor = (ActorPool if options.resources.get("GPU") else RayExecutor)(payload, options, self.logged)
+        self.coordinator, self.backup_due = Coordinator(self.executor), 0.0
 
     def begin(self, key: int, parcel: Parcel) -> None:
         self.coordinator.waiting.append((key, parcel.opened(), parcel.problem))
@@ -70,10 +70,10 @@ class CoordinatorActor:
     def log(self, records: list[logging.LogRecord]) -> None:
         self.logged += records
 
-    def close(self) -> None:
-        self.coordinator.scheduler.close()
+    def close(self, gently: bool) -> None:
+        self.executor.close(gently)
         self.logged.clear()
-        del self.coordinator
+        del self.coordinator, self.executor
 
     def news(self, reports: list[Report], backups: dict[int, Encoded]) -> News:
         logged, self.logged[:] = [*self.own.drain(), *self.logged], []

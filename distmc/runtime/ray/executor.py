@@ -12,6 +12,7 @@ from distmc.runtime.ray.capacity import capacity
 from distmc.runtime.ray.worker import Payload, execute
 from distmc.runtime.tasks import Lost, Outcome, Task
 
+GRACE = 2.0  # Seconds: about what it takes to start a worker.
 CRASHES = (ray.exceptions.WorkerCrashedError, ray.exceptions.OutOfMemoryError, ray.exceptions.RayActorError)
 
 
@@ -80,9 +81,12 @@ class RayExecutor:
         del self.tickets[ref]
         ray.cancel(ref, force=True)  # A soft cancel interrupts neither a sleep nor compiled code.
 
-    def close(self) -> None:
-        if self.tickets:  # A moment's grace keeps the workers warm for the next run.
-            ray.wait(list(self.tickets), num_returns=len(self.tickets), timeout=0.3)
+    def close(self, gently: bool) -> None:
+        """Cancel all that is in flight. Gently, a call that ends soon leaves its worker warm for the next run."""
+        if gently and self.tickets:
+            for ref in self.tickets:
+                ray.cancel(ref)
+            ray.wait(list(self.tickets), num_returns=len(self.tickets), timeout=GRACE)
             self.wait(0)
         for ticket in list(self.refs):
             self.cancel(ticket)

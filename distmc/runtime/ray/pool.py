@@ -58,7 +58,7 @@ class ActorPool(RayExecutor):
             del self.tickets[self.refs.pop(ticket)]
             ray.kill(self.busy.pop(ticket))
 
-    def close(self) -> None:
+    def close(self, gently: bool) -> None:
         for actor in (*self.starting.values(), *self.idle, *self.busy.values()):
             ray.kill(actor)
         for held in (self.queue, self.starting, self.idle, self.busy, self.tickets, self.refs):

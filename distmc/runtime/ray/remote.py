@@ -2,17 +2,14 @@
 
 import itertools
 import logging
-import secrets
 import threading
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from distmc.checkpoints import codec
 from distmc.errors import RunError
@@ -22,45 +19,21 @@ from distmc.runtime.coordinator import Coordinator, Order, Report
 from distmc.runtime.executor import InProcess
 from distmc.runtime.losses import TRIES
 from distmc.runtime.ray import relay, shipping
-from distmc.runtime.ray.actor import CoordinatorActor, News, Parcel
+from distmc.runtime.ray.actor import News, Parcel
 from distmc.runtime.ray.capacity import CapacityMonitor
+from distmc.runtime.ray.spares import spares
 from distmc.runtime.ray.worker import Payload
 
 logger = logging.getLogger("distmc")
 PATIENCE = 5.0  # Seconds to wait for the actor's last words.
-
-
-class Actor(NamedTuple):
-    handle: Any
-    name: str  # By which workers find it.
-
-
-def _new_actor() -> Actor:
-    # With no CPU of its own it cannot starve a small cluster. Beside the driver it dies only when that does.
-    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-    name = f"distmc-{secrets.token_hex(8)}"
-    return Actor(ray.remote(CoordinatorActor).options(num_cpus=0, scheduling_strategy=here, name=name).remote(), name)
-
-
-_spares: ContextVar[list[Actor]] = ContextVar("spares")
 _numbering, _numbers, _under_way = threading.Lock(), itertools.count(), set[int]()
-
-
-@contextmanager
-def reusing_actors() -> Iterator[None]:
-    """Let the runs of a block hand their actor on, since a new one takes a second to start."""
-    token = _spares.set([_new_actor()])
-    try:
-        yield
-    finally:
-        _spares.reset(token)  # Ray ends an actor with its last handle.
 
 
 class RemoteCoordinator:
     """Starts the actor, and starts it again from the runs' last backups if it dies."""
 
     def __init__(self, options: Options, common: Sequence[Any], own_ray: bool) -> None:
-        self.options, self.monitor = options, CapacityMonitor(options, own_ray)
+        self.options, self.own_ray, self.monitor = options, own_ray, CapacityMonitor(options, own_ray)
         self.packer = shipping.Packer(common)
         packed = ray.put((self.packer.packed, relay.levels()))  # The driver owns it, so that it outlives the actor.
         with _numbering:
@@ -73,8 +46,7 @@ class RemoteCoordinator:
         self.start()
 
     def start(self) -> None:
-        spares = _spares.get([])
-        self.actor = spares.pop() if spares else _new_actor()
+        self.actor = spares.take()
         self.actor.handle.open.remote(self.payload._replace(coordinator=self.actor.name), self.options)
         self.calls: deque[Any] = deque()
         for key, parcel in self.parcels.items():
@@ -86,15 +58,15 @@ class RemoteCoordinator:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, raised: object, *_: object) -> None:
+    def __exit__(self, *_: object) -> None:
         with _numbering:
             _under_way.discard(self.payload.call)
         if self.is_deaf:  # Ray itself may be gone, and would not answer.
             return
         with suppress(ray.exceptions.RayError):
-            ray.get(self.actor.handle.close.remote(), timeout=PATIENCE)
-            if raised is None and (spares := _spares.get(None)) is not None:
-                spares.append(self.actor)
+            ray.get(self.actor.handle.close.remote(not self.own_ray), timeout=PATIENCE)
+            if not self.own_ray:
+                spares.put(self.actor)
                 return
         with suppress(ray.exceptions.RayError):
             ray.kill(self.actor.handle)
