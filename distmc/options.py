@@ -92,6 +92,10 @@ class Options:
         }
         if given["evaluations"] is not None:
             checked["evaluations"] = files.as_path("evaluations", given["evaluations"], "folder")
+            if checked["checkpoint"] and checked["checkpoint"].resolve().is_relative_to(
+                checked["evaluations"].resolve()
+            ):
+                raise InputError("checkpoint must lie outside the folder of evaluations, which holds nothing else")
         if given["timeout"] is not None:
             checked["timeout"] = (
                 None if given["timeout"] == math.inf else checks.number("timeout", given["timeout"], 1e-3)

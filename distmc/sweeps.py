@@ -120,8 +120,6 @@ def _checked(cases: Any, shared: dict[str, Any], parameters: Mapping[str, inspec
 def _folders(stack: ExitStack, options: Options) -> dict[str, Path]:
     paths = {"checkpoint": options.checkpoint, "evaluations": options.evaluations}
     folders = {name: path.resolve() for name, path in paths.items() if path is not None}
-    if len(set(folders.values())) < len(folders):
-        raise InputError("checkpoint and evaluations must be two folders")
     for folder in folders.values():
         stack.enter_context(locked_folder(folder))
     return folders
@@ -135,29 +133,29 @@ def _case(job: Callable[..., Job], name: str, own: dict, shared: dict, folders: 
     follows = isinstance(start := arguments.get("warm_start"), str) and start == PREVIOUS
     # Strings and flags often choose a branch of the function, which another case's check would not reach.
     branch = tuple(value for value in _columns(own).values() if isinstance(value, str | bool))
+    # With an object that cannot be read, only the case's own values show that the files of its name are its own.
+    is_named = identity.is_whole(_facts({key: value for key, value in own.items() if key != function}))
 
     def build(previous: Result | None) -> Job:
         return job(**arguments | ({"warm_start": previous} if follows else {}))
 
-    return Case(name, build, follows, (id(arguments[function]), branch))
+    return Case(name, build, follows, (id(arguments[function]), branch) if is_named else name)
 
 
 def _names(cases: list[dict[str, Any]]) -> list[str]:
     """From what each case computes, so that its files are found again after others are added or moved."""
     names, seen = [], Counter[str]()
     for case in cases:
-        facts = {name: _data(value) for name, value in case.items() if name not in RUN_OPTIONS or name == "rng"}
-        digest = hashlib.sha256(json.dumps(jsonable(identity.of_argument(facts))).encode()).hexdigest()[:12]
+        digest = hashlib.sha256(json.dumps(_facts(case)).encode()).hexdigest()[:12]
         names.append(f"{digest}-{seen[digest]}" if seen[digest] else digest)
         seen[digest] += 1
     return names
 
 
-def _data(value: Any) -> Any:
-    """With frozen distributions as their parameters."""
-    if hasattr(value, "dist") and hasattr(value, "kwds"):
-        return [value.dist.name, value.args, value.kwds]
-    return [_data(item) for item in value] if isinstance(value, list) else value
+def _facts(case: dict[str, Any]) -> Any:
+    facts = {name: value for name, value in case.items() if name not in RUN_OPTIONS or name == "rng"}
+    facts = {name: [v.args, v.keywords] if isinstance(v, partial) else v for name, v in facts.items()}
+    return jsonable(identity.of_argument(facts))
 
 
 def _columns(case: dict[str, Any], f: Any = None, n_own: int = 1) -> dict[str, Any]:

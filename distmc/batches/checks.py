@@ -73,7 +73,7 @@ class Screen(PointBatch):
 
     @classmethod
     def evaluate(cls, problem: Problem, u: Array) -> Values:
-        unknown = replace(problem, any_shape=True, zero_nonfinite=True)
+        unknown = replace(problem, any_shape=True)
         answers, _ = unknown.answers(u)
         failed, first = unknown.failures(u, answers)
         return Values(np.zeros((len(u), 1)), failed=failed, first_failure=first)

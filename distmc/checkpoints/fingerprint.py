@@ -17,6 +17,7 @@ from distmc.stored import Array, Stored
 MOST_POINTS = 16
 DISCRETE_DRAWS = 256  # Eight hits or misses would often be the same under another probability.
 MOST_NOISE = 6  # Times the difference of two calls. On eight points, even noise exceeds it about once in 10,000.
+MOST_TRIES = 6  # Noise with few values, or a long tail, may not show in two.
 
 
 @dataclass
@@ -47,12 +48,15 @@ class Fingerprint(Stored):
 
 @dataclass(frozen=True, kw_only=True)
 class Recheck(PointBatch):
-    """Evaluates the known points again. Its summary is their values now, and NaN for any that failed."""
+    """Evaluates the known points again. Its summary is their values now, and NaN for any that failed.
+
+    The first point of each part was chosen whatever its value. The others may be the extremes of some noise.
+    """
 
     known: list[KnownValues]
     source: str  # The file or folder that holds them.
     has_helpers: bool = False  # Whether the columns of controls follow the function's own.
-    earlier: Array | None = None  # The summary of a first try, which differed.
+    earlier: tuple[Array, ...] = ()  # The summaries of other tries, which differed.
 
     @property
     def size(self) -> int:
@@ -73,7 +77,7 @@ class Recheck(PointBatch):
     def verify(self, now: Array, name: str) -> "Recheck | None":
         """Rounding may differ with the machine and the length of the call, and a noisy function by its noise.
 
-        Anything more is another function. Returns a second try if the noise has yet to be measured.
+        Anything more is another function. Returns a further try if the noise has yet to be measured.
         """
         then = np.concatenate([part.raw for part in self.known])
         then = then[:, : now.shape[1]] if self.has_helpers else then
@@ -83,10 +87,13 @@ class Recheck(PointBatch):
             size, spread = np.abs(then), np.abs(then - then[0]).max(axis=0)
             same = (now == then) | (np.abs(now - then) <= 1e-6 * np.fmin(size, spread) + 1e-12 * size)
         same = (same & (np.isinf(now) == np.isinf(then))) | (np.isnan(now) & ~np.isnan(now).all())
-        if same.all() or (self.earlier is not None and _is_noise(then, self.earlier, now)):
+        tries, fair = np.array([*self.earlier, now]), np.cumsum([0] + [len(part.u) for part in self.known[:-1]])
+        varies = not np.array_equal(tries[1:], tries[:-1], equal_nan=True)
+        if same.all() or (varies and _is_noise(then[fair], tries[:, fair])):
             return None
-        if self.earlier is None and not self.known[0].call:  # A sampler's noise comes from its generator.
-            return replace(self, earlier=now)
+        may_vary = varies or not self.earlier or 2 * len(np.unique(now, axis=0)) <= len(now)
+        if may_vary and len(tries) < MOST_TRIES and not self.known[0].call:  # A sampler's noise is its generator's.
+            return replace(self, earlier=(*self.earlier, now))
         row, column = np.argwhere(~same)[0]
         call, u = [(part.call, u) for part in self.known for u in part.u][row]
         what = f"a draw of {call} from the same generator" if call else f"at {show(u)} of the unit cube, {name}"
@@ -110,12 +117,10 @@ class OwnRecheck(Recheck):
         return Values(np.full((len(u), problem.signature.outputs), np.nan) if answers.all_failed else answers.values)
 
 
-def _is_noise(then: Array, first: Array, second: Array) -> bool:
-    """Whether two new values differ from each other about as much as from the stored one."""
+def _is_noise(then: Array, tries: Array) -> bool:
+    """Whether new values differ from each other about as much as from the stored one."""
     with np.errstate(invalid="ignore", over="ignore"):
-        change, noise = np.abs(then - (first + second) / 2), np.abs(first - second)
+        change, noise = np.abs(then - tries.mean(axis=0)), np.abs(np.diff(tries, axis=0)).mean(axis=0)
         rows = np.isfinite(change) & np.isfinite(noise)
-        change, noise = (np.where(rows, part, 0).sum(axis=0) for part in (change, noise))
-    return bool(
-        noise.any() and (change <= MOST_NOISE * noise + 1e-6 * np.abs(np.where(rows, then, 0)).sum(axis=0)).all()
-    )
+        change, noise, size = (np.where(rows, part, 0).sum(axis=0) for part in (change, noise, np.abs(then)))
+    return bool(rows.any() and (change <= MOST_NOISE * noise + 1e-6 * size).all())

@@ -29,6 +29,8 @@ def of_argument(value: Any, depth: int = 0) -> Any:
         return f"{len(value)} bytes {_checksum(value)}"
     if isinstance(value, type) or depth > DEEPEST:
         return None
+    if hasattr(value, "dist") and hasattr(value, "kwds"):  # One of SciPy's frozen distributions.
+        value = [value.dist.name, value.args, value.kwds]
     if is_dataclass(value):
         value = {field.name: getattr(value, field.name, None) for field in fields(value)}
     if isinstance(value, Mapping | SimpleNamespace):
@@ -39,6 +41,11 @@ def of_argument(value: Any, depth: int = 0) -> Any:
         parts = sorted(parts, key=str) if isinstance(value, Set) else parts
         return parts if len(parts) <= MOST_ITEMS else f"{len(parts)} items {_checksum(json.dumps(parts).encode())}"
     return _of_array(value) if hasattr(value, "__array__") else None
+
+
+def is_whole(fact: Any) -> bool:
+    """Whether nothing in an argument's data was unknown."""
+    return all(map(is_whole, fact)) if isinstance(fact, list) else fact is not None
 
 
 def _of_array(value: Any) -> str | None:

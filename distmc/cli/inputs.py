@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from distmc.cli import laws, tables
-from distmc.cli.tables import Row, Table
+from distmc.cli.tables import NOTES, Row, Table
 from distmc.errors import InputError
 from distmc.stored import Array
 
 NAME, DISTRIBUTION = ("name", "input", "variable"), ("distribution", "dist", "law")
-NOTES = ("unit", "units", "note", "notes", "comment", "description")
 CORRELATION = re.compile(r"corr(?:elation)?(?: with)?[ _:.(]+(.+?)\)?", re.IGNORECASE)
 
 

@@ -1,14 +1,16 @@
 """The file of a sweep: a row for each case, and a column for each option, input or parameter that changes."""
 
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import distmc
+from distmc import checks
 from distmc.cli import numbers, tables
-from distmc.cli.inputs import NOTES, Inputs
-from distmc.cli.tables import Row, Table
+from distmc.cli.inputs import Inputs
+from distmc.cli.tables import NOTES, Row, Table
 from distmc.errors import InputError
 from distmc.problem.program import names_used
 from distmc.results.sweep import Sweep, relabelled
@@ -16,6 +18,8 @@ from distmc.results.sweep import Sweep, relabelled
 LABELS = ("label", "name", "case", "id", *NOTES)
 OPTIONS = {name: name for name in ("rtol", "atol", "confidence", "max_evals", "max_time", "method", "below", "above")}
 OPTIONS |= {"seed": "rng", "lower": "a", "upper": "b"}
+TRUTHS = {"true": True, "false": False}  # As spreadsheets write them.
+FORMULA = re.compile(r"[\d*/^]|^pi$")  # A bare e or tau is more often a particle.
 
 
 def run(entry_point: Callable[..., distmc.Result], shared: dict[str, Any], path: Path, inputs: Inputs | None) -> Sweep:
@@ -35,13 +39,13 @@ def run(entry_point: Callable[..., distmc.Result], shared: dict[str, Any], path:
             if takes is not None:
                 raise InputError(_unused(table, heading, f, inputs))
             own[heading] = heading
-    cases = []
+    parameters, cases = {name: _column(table, heading) for heading, name in own.items()}, []
     for row in table.rows:
         case = {name: _option(table, row, h, name, shared) for h, name in options.items() if h in row.cells}
         if inputs and targets:
             changes = {target: table.number(row, h) for h, target in targets.items() if h in row.cells}
             case["distribution"] = inputs.distributions(changes)
-        cases.append(case | ({"args": _args(table, row, own, f, takes)} if own else {}))
+        cases.append(case | ({"args": _args(table, row, parameters, f, takes)} if own else {}))
     columns = [{h: table.value(row, h) for h in table.headings if h in row.cells} for row in table.rows]
     try:
         return relabelled(distmc.sweep(entry_point, cases, **shared), columns)
@@ -62,6 +66,21 @@ def _parameters(f: Any, n_own: int) -> dict[str, Any] | None:
     if isinstance(f, distmc.UMBridge) or any(p.kind is p.VAR_POSITIONAL for p in given):
         return None
     return {p.name: p.default for p in given[n_own:] if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)}
+
+
+def _column(table: Table, heading: str) -> dict[int, Any]:
+    """By line. If one is a number, all must be: a program might read a spreadsheet's error, or a unit, as zero."""
+    rows = [row for row in table.rows if heading in row.cells]
+    values = {row.line: table.value(row, heading) for row in rows}
+    words = [row for row in rows if isinstance(values[row.line], str)]
+    if len(words) == len(rows) and not all(FORMULA.search(row.cells[heading]) for row in rows):
+        return {line: TRUTHS.get(str(word).lower(), word) for line, word in values.items()}
+    for row in words:
+        if re.search(r"\d-\d", text := row.cells[heading]) or not checks.succeeds(numbers.number, text):
+            if len(words) == len(rows):
+                return values
+            raise table.refusal(row, f"{text!r} is not a number, as the others under {heading} are")
+    return {row.line: table.number(row, heading) for row in rows}
 
 
 def _unused(table: Table, heading: str, f: Any, inputs: Inputs | None) -> str:
@@ -86,18 +105,12 @@ def _option(table: Table, row: Row, heading: str, name: str, shared: dict[str, A
     return [value] * len(shared[name]) if name in ("a", "b") else value
 
 
-def _args(table: Table, row: Row, own: dict[str, str], f: Any, takes: dict[str, Any] | None) -> tuple[Any, ...]:
-    values = {name: _value(table, row, heading) for heading, name in own.items() if heading in row.cells}
+def _args(table: Table, row: Row, own: dict[str, dict], f: Any, takes: dict[str, Any] | None) -> tuple[Any, ...]:
+    values = {name: column[row.line] for name, column in own.items() if row.line in column}
     by_name = isinstance(f, distmc.Program | distmc.UMBridge)
-    wanted = dict.fromkeys(own.values(), inspect.Parameter.empty) if by_name or takes is None else takes
+    wanted = dict.fromkeys(own, inspect.Parameter.empty) if by_name or takes is None else takes
     if missing := [
         name for name, default in wanted.items() if name not in values and default is inspect.Parameter.empty
     ]:
         raise table.refusal(row, f"there is no value for {missing[0]}")
     return (values,) if by_name else tuple((wanted | values).values())
-
-
-def _value(table: Table, row: Row, heading: str) -> Any:
-    """Spreadsheets write truth values as words."""
-    value = table.value(row, heading)
-    return {"true": True, "false": False}.get(value.lower(), value) if isinstance(value, str) else value

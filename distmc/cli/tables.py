@@ -9,11 +9,12 @@ from pathlib import Path
 
 from distmc.cli import numbers
 from distmc.errors import InputError
-from distmc.text import marked_encoding
+from distmc.text import decode
 
 MOST_BYTES = 2**26
 DELIMITERS = ";\t,| "  # Of those that fit equally, the first is the least likely to be part of a cell.
-BLANKS = ("", "-", "–", "—", "na", "n/a", "#n/a", "null", "none")
+BLANKS = ("", "-", "–", "—", "NA", "N/A", "n/a", "#N/A")
+NOTES = ("unit", "units", "note", "notes", "comment", "comments", "remark", "remarks", "description")
 GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{gap}' ’]\d{{3}})+(?:[{mark}]\d*)?") for mark, gap in (".,", ",.")
 }
@@ -67,6 +68,7 @@ class Table:
 
 
 def _digits(text: str) -> tuple[str, int]:
+    text = re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
     tidy = re.sub(r"^\((.*\d)\)$", r"-\1", text.replace("−", "-").replace("–", "-"))
     return tidy.removesuffix("%").strip(), 100 if tidy.endswith("%") else 1
 
@@ -101,10 +103,21 @@ def read(path: Path) -> Table:
         is_index = not headings[0]  # As pandas and R write one.
         if any(cell and (k >= len(headings) or not headings[k]) for k, cell in enumerate(cells) if k or not is_index):
             raise InputError(f"{path}, line {line}: a cell has no heading. With decimal commas, separate cells by ;")
+        if delimiter == " " and any(key(heading) not in NOTES for heading in headings[len(cells) :]):
+            raise InputError(f"{path}, line {line}: a cell is missing, and blanks do not show which. Write - for it")
         if cells != headings:
             pairs = zip(headings, cells, strict=False)
-            rows.append(Row(line, {name: cell for name, cell in pairs if name and cell.casefold() not in BLANKS}))
-    return Table(path, named, rows, _decimal_mark(rows, delimiter))
+            rows.append(Row(line, {name: cell for name, cell in pairs if name and cell not in BLANKS}))
+    table = Table(path, named, rows := [row for row in rows if row.cells], _decimal_mark(rows, delimiter))
+    if not rows:
+        raise InputError(f"{path} has no rows below its headings")
+    for row in rows:
+        # No code page is guessed. In a note, such as a unit with a degree sign, a wrong letter does no harm.
+        if any("\ufffd" in name + cell for name, cell in row.cells.items() if key(name) not in NOTES):
+            raise table.refusal(row, 'this is not UTF-8. Save the file as "CSV UTF-8"')
+    if key(next(iter(rows[-1].cells.values())).rstrip(":")) in ("total", "sum", "grand_total") and len(rows) > 1:
+        raise table.refusal(rows[-1], "this looks like a row of totals: delete it, or give it another name")
+    return table
 
 
 def _decimal_mark(rows: list[Row], delimiter: str) -> str | None:
@@ -125,18 +138,14 @@ def _text(path: Path) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
         raise InputError(f"{path} is a workbook or another packed file: save it as CSV")
-    try:
-        text = content.decode(marked_encoding(content) or "utf-8")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f'{path}, line {line}: this is not UTF-8. Save the file as "CSV UTF-8"') from None
+    text = decode(content)
     text = re.sub("[\ufeff\u200b\x1a\0]", "", unicodedata.normalize("NFC", text))
     return re.sub("[\xa0\u202f\u2009]", " ", re.sub(r"\r+\n?", "\n", text)).replace("“", '"').replace("”", '"')
 
 
 def _lines(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     """Those with any content, by number. A comment begins with #."""
-    text = re.sub(r'(?m)^[ \t"]*#(?!N/A).*$', "", text)
+    text = re.sub(r'(?m)^(?![ \t]*"#\d)[ \t"]*(?:#(?!N/A|[A-Z/0]+[!?])|```).*$', "", text)
     text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ") if delimiter == " " else text
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:

@@ -70,7 +70,8 @@ class Caller:
             if self.known.failures and not f.skips_failures:
                 row, reason = min(self.known.failures.items())
                 raise RunError(f"{f.name} {reason} at x = {show(x[row])}. {SKIP}")
-            return self.known
+            unusable = f.unusable(self.known.values) if f.skips_failures else {}  # Another run may have let them pass.
+            return self.known._replace(failures=unusable | self.known.failures)
         if not f.vectorized:
             return self.singly(f, x, 0)
         return (
@@ -157,7 +158,10 @@ class Caller:
             began = time.perf_counter()
             try:
                 answer, extra, _ = self.call(f, point[None].copy() if f.vectorized else point.copy())
-                values.append(answer[0] if f.vectorized and answer.shape[:1] == (1,) else answer)
+                if f.skips_failures and not answer.ndim and (unusable := f.unusable(answer.reshape(1, 1))):
+                    failures[row], extra = unusable[0], Derived.blank(1)  # The shape of the others may be unknown yet.
+                else:
+                    values.append(answer[0] if f.vectorized and answer.shape[:1] == (1,) else answer)
             except Exception as raised:
                 failures[row], extra = _reason(f, raised), Derived.blank(1)
                 if isinstance(raised, InputError) or not f.skips_failures:

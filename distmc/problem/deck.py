@@ -46,6 +46,8 @@ class Deck:
             raise InputError(f"the program would never see {unused[0]}: write {{{unused[0]}}} in {where}")
         paths = [files.as_path("each of files", p) for p in ([copied] if isinstance(copied, str | Path) else copied)]
         copies = {path.name: (_read(path), path.stat().st_mode & 0o777) for path in paths}
+        if len(copies.keys() - {name}) < len(set(paths)):
+            raise InputError("the template and each of files need a name of their own, since they go into one folder")
         if output is not None and (os.path.isabs(output) or ".." in Path(output).parts or os.fspath(output) in copies):
             raise InputError(f"output must name a file that the program writes in its own folder, not {output}")
         try:

@@ -132,9 +132,9 @@ class Problem:
             raw, log_jacobian = self.flipped(raw, log_jacobian.imag[:, None] > 0), log_jacobian.real
         derived = Derived.blank(len(u)) if answers.all_failed else answers.derived
         values = Values(raw, self.log, log_jacobian, n_nonfinite, derived=derived, failed=failed, first_failure=first)
-        if not self.fingerprinted or n_nonfinite or first:
+        if not self.fingerprinted or not len(good := np.flatnonzero(self.is_usable(answers.values).all(axis=1))):
             return values
-        rows = [len(u) // 2, int((raw[:, 0].real if self.log else np.abs(raw[:, 0])).argmax())]
+        rows = good[[len(good) // 2, (raw[good, 0].real if self.log else np.abs(raw[good, 0])).argmax()]]
         return replace(values, known_values=KnownValues(u[rows], raw[rows]))
 
     def flipped(self, raw: Array, where: Array) -> Array:
@@ -168,7 +168,9 @@ class Problem:
 
     def answer(self, x: Array) -> tuple[Array, Derived | None]:
         """One call, of points (n, d) or of one point (d,)."""
-        return self.numbers(self.f(x, *self.args)), None
+        answer = self.numbers(self.f(x, *self.args))
+        is_bare_nan = not self.vectorized and not answer.ndim and answer != answer
+        return np.full(self.signature.shape, answer) if is_bare_nan else answer, None
 
     def numbers(self, answer: Any) -> Array:
         if answer is None:

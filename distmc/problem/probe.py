@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from distmc import checks
-from distmc.errors import InputError
+from distmc.errors import InputError, RunError
 from distmc.problem.answers import show
 from distmc.problem.grid import Grid
 from distmc.problem.integrand import LAYOUT, MAX_OUTPUTS, Problem, Signature
@@ -15,6 +15,7 @@ from distmc.sequences.streams import Stream
 from distmc.stored import Array
 
 MOST_POINTS = 16
+REPEATS = 4  # Before a function is refused. Noise with two values often comes out the same once.
 
 
 def trial_points(dim: int) -> Array:
@@ -81,7 +82,7 @@ class _Prober:
 
     def pointwise(self) -> Signature:
         try:
-            return signature_of(self.call(slice(1)))
+            first = self.call(slice(1))
         except Exception as error:
             takes_rows = replace(self.problem, vectorized=True).call
             if not (isinstance(error, IndexError) and checks.succeeds(takes_rows, self.x[:1].copy())):
@@ -90,6 +91,9 @@ class _Prober:
             raise InputError(
                 f"{self.problem.name} failed on one point of shape (d,) but takes (n, d): leave out vectorized=False"
             ) from error
+        if self.problem.skips_failures and first.ndim == 1 and self.problem.unusable(first[:, None]):
+            raise RunError("a bare NaN does not show how many outputs there are")
+        return signature_of(first)
 
     def vectorized(self) -> Signature:
         try:
@@ -121,9 +125,12 @@ class _Prober:
         if second.shape != first[rows].shape:
             raise self.refuse(f"returned shape {second.shape} for {self.few} points")
         # A noisy function differs from call to call; a faulty one differs only with the company of a point.
-        if not _close(second, first[rows], 1e-2) and _close(second, self.call(rows), 0):
+        if not _close(second, first[rows], 1e-2) and self.repeats([(rows, second), (slice(self.many), first)]):
             raise self.refuse("gave a point a value that depends on the other points in the call")
         return signature
+
+    def repeats(self, calls: list[tuple[slice, Array]]) -> bool:
+        return all(_close(self.call(rows), answer, 0) for rows, answer in calls * REPEATS)
 
     def agrees_by_column(self, first: Array, rows: slice) -> bool:
         try:

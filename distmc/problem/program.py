@@ -101,7 +101,8 @@ class Program(External):
         for place, content in self._files.items():
             path = Path(self._folder, self._words[place])
             if not os.path.isfile(path) or path.read_bytes() != content:
-                copy = Path(scratch(), path.name)
+                copy = Path(scratch(), *(part.replace("..", "_up") for part in Path(self._words[place]).parts))
+                copy.parent.mkdir(parents=True, exist_ok=True)
                 copy.write_bytes(content)
                 copy.chmod(0o700)
                 self._words[place] = str(copy)
@@ -109,6 +110,10 @@ class Program(External):
 
     def __call__(self, x: Array, parameters: Mapping[str, Any] | None = None) -> Array:
         points, named = np.atleast_2d(x).tolist(), self._parameters(parameters)
+        if unused := sorted(named.keys() - names_used(self)):
+            raise InputError(
+                f"the program would never see {unused[0]}: write {{{unused[0]}}} in its command or template"
+            )
         if self._deck is None:
             words = [placeholders.filled(word, named) for word in self._words]
             lines = "".join(" ".join(map(repr, point)) + "\n" for point in points)

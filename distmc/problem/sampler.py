@@ -11,6 +11,8 @@ from distmc.problem.domain import Domain
 from distmc.problem.integrand import Problem, Signature
 from distmc.problem.nested_sets import NestedSets
 from distmc.problem.probe import check_signature, signature_of
+from distmc.problem.program import Program
+from distmc.problem.umbridge_model import UMBridge
 from distmc.sequences.streams import Stream
 from distmc.statistics.values import KnownValues, Values
 from distmc.stored import Array
@@ -82,6 +84,8 @@ class SamplerProblem(Problem):
         u = Stream(0).uniform(8, 1, "probe")
         usage = f"{self.name} is called as sampler(rng, n, *args)"
         checks.takes(self.f, 2 + len(self.args), usage)
+        if isinstance(self.f, Program | UMBridge):
+            raise InputError(f"{usage}, but this is a function of points: use expect or integrate")
         if getattr(self.f, "__name__", None) == "rvs":
             raise InputError("rvs is no sampler: pass lambda rng, n: distribution.rvs(size=n, random_state=rng)")
         try:

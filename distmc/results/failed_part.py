@@ -31,6 +31,7 @@ def warning(plan: Plan, failures: Failures, share: Share) -> str:
     problem = plan.problem
     whole = "the prior" if problem.is_likelihood else problem.domain.measure
     part = f"about {100 * share.value:.2g}% of {whole}" if share.value else f"too little of {whole} to measure"
+    part = f"an unknown part of {whole}" if np.isnan(share.value) else part
     if isinstance(problem, LimitState):
         effect = "The estimate leaves that part out, and the interval's upper end counts it in"
     elif problem.value_range is not None:

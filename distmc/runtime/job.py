@@ -148,6 +148,8 @@ def _reducing(problem: Problem, method: Method, techniques: Sequence[Technique])
         raise InputError(f'variance_reduction works on independent points, so with method="plain", not {method.name}')
     if problem.log or problem.value_range:
         raise InputError("variance_reduction goes with neither log=True nor value_range")
+    if problem.skips_failures and combined.controls:
+        raise InputError('Controls do not go with on_failure="skip", since their means include the part that fails')
     if isinstance(problem, SamplerProblem) and Binned in combined.chosen:
         raise InputError("Binned needs axes, which a sampler lacks: use expect or integrate")
     batch_size = method.batch_size if isinstance(method, Plain) else None

@@ -108,5 +108,6 @@ class Lane:
             stop = piece.start + len(answer.raw) if isinstance(answer, Values) else piece.stop
             self.losses.accept(piece._replace(stop=stop), answer, records)
             left = [piece._replace(start=stop), *left] if stop < piece.stop else left
-        if len(good) == len(outcome.answers):
-            self.window.give_back(left)
+        # After an error the earlier batches must still be told, before its turn comes.
+        failed = task.pieces[len(good)].key if len(good) < len(outcome.answers) else None
+        self.window.give_back([piece for piece in left if piece.key != failed])

@@ -49,7 +49,7 @@ def conclude(run: Run, status: str, is_final: bool = True) -> Result:
     if (failures := state.failures).count:
         share = (state.solver and state.solver.failed_share()) or failures.share()
         figures["interval"] = failed_part.widened(plan, figures["interval"], share)
-        details["failures"] = {"count": failures.count, "share": share.value}
+        details["failures"] = {"count": failures.count, "share": None if np.isnan(share.value) else share.value}
         warnings.append(failed_part.warning(plan, failures, share))
     if job.problem.is_likelihood:
         figures |= {"log_z": figures["estimate"], "log_z_error": figures["standard_error"]}

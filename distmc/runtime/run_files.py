@@ -60,7 +60,7 @@ class RunFiles:
         self.stored = Recall.of(self.read(path, known))
         if known:
             has_helpers = isinstance(self.job.problem.f, Combined)
-            self.rechecks.append(OwnRecheck(known=[_telling(known)], source=str(path), has_helpers=has_helpers))
+            self.rechecks.append(OwnRecheck(known=_telling(known), source=str(path), has_helpers=has_helpers))
         self.writer = Writer(path, Header(self.job.identity(), self.shaping_options()), case)
 
     def shaping_options(self) -> dict:
@@ -117,20 +117,22 @@ class RunFiles:
 
 
 def _candidates(worked: pa.Table, job: Job) -> list[KnownValues]:
-    """Rows spread over a file, and its highest value."""
-    rows = np.linspace(0, len(worked) - 1, CHECKED).astype(int)
+    """Rows spread over a file, each with the file's highest value."""
+    highest = []
     if worked["value"].null_count == 0:
         values = worked["value"].to_numpy()
-        rows = np.append(rows, np.nan_to_num(values if job.problem.log else np.abs(values), nan=-np.inf).argmax())
-    parts = [worked.slice(row, 1) for row in np.unique(rows)]
+        highest = [np.nan_to_num(values if job.problem.log else np.abs(values), nan=-np.inf, posinf=-np.inf).argmax()]
+    parts = [worked.take([row, *highest]) for row in np.unique(np.linspace(0, len(worked) - 1, CHECKED).astype(int))]
     known = [KnownValues(matrix(part["u"]), to_answers(part).values) for part in parts]
     return [part for part in known if np.isfinite(part.raw).all()]
 
 
-def _telling(known: list[KnownValues]) -> KnownValues:
-    """Points from all over the run, and those with the extreme values."""
+def _telling(known: list[KnownValues]) -> list[KnownValues]:
+    """Points from all over the run. The last has those with the extreme values behind it."""
     width = min(part.raw.shape[1] for part in known)
     u, raw = np.concatenate([part.u for part in known]), np.concatenate([part.raw[:, :width] for part in known])
-    spread = np.linspace(0, len(u) - 1, CHECKED - 2).astype(int)
-    rows = np.unique([*spread, raw[:, 0].real.argmax(), raw[:, 0].real.argmin()])
-    return KnownValues(u[rows], raw[rows])
+    firsts = np.cumsum([0] + [len(part.u) for part in known[:-1]])
+    spread = np.unique(firsts[np.linspace(0, len(firsts) - 1, CHECKED - 2).astype(int)])
+    parts = [[row] for row in spread]
+    parts[-1] += np.setdiff1d([raw[:, 0].real.argmax(), raw[:, 0].real.argmin()], spread).tolist()
+    return [KnownValues(u[rows], raw[rows]) for rows in parts]

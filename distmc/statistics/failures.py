@@ -17,8 +17,8 @@ class Share(NamedTuple):
 
     def upper(self, confidence: float) -> float:
         """Poisson's upper limit for that many."""
-        if not self.value:
-            return 0.0
+        if not self.value > 0:
+            return float(np.isnan(self.value))
         count = special.gammaincinv(self.n_effective + 1, (1 + confidence) / 2)
         return min(self.value * float(count) / self.n_effective, 1.0)
 
@@ -44,4 +44,7 @@ class Failures(Stored):
         return Failures(self.count + other.count, self.first or other.first, *sums)
 
     def share(self) -> Share:
+        """NaN if no point's density is known."""
+        if not self.total:
+            return Share(np.nan, 0.0)
         return Share(self.volume / self.total, self.volume**2 / self.squares) if self.squares else Share(0.0, 0.0)

@@ -166,3 +166,24 @@ def test_a_stopped_sweep_continues_and_skips_what_is_done(kept, tmp_path, monkey
         assert [counts[name] for name in results.to_arrow()["case"].to_pylist()] == [r.n_evals for r in results]
     with pytest.raises(distmc.InputError, match="another function"):
         sweep(f=lambda x, rate: 2 * decay(x, rate), **options)
+
+
+def test_cases_that_differ_only_inside_objects_never_get_each_others_results(tmp_path):
+    class Rate:
+        def __init__(self, value):
+            self.value = value
+
+    def run(f, things):
+        options = {"f": f, "a": 0, "b": 1, "method": "qmc", "rng": 0, "checkpoint": tmp_path / f.__name__}
+        return distmc.sweep(distmc.integrate, [{"args": (thing,)} for thing in things], **options)
+
+    def opaque(x, rate):
+        return rate.value * x[:, 0]
+
+    def density(x, law):
+        return law.pdf(x[:, 0])
+
+    run(opaque, map(Rate, (1, 2, 3)))
+    assert [result.status for result in run(opaque, map(Rate, (1, 3, 2)))] == ["converged", "failed", "failed"]
+    laws = [stats.norm(0, width) for width in (1, 2, 3)]
+    assert all_bits(run(density, laws)) == all_bits(run(density, laws[::-1]))[::-1]

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from scipy import stats
 
 import distmc
-from distmc.cli import laws, main, tables
+from distmc.cli import laws, main, scans, tables
 from distmc.cli.inputs import Inputs
 
 MODEL = """
@@ -39,6 +39,9 @@ def saved(tmp_path):
             "utf-16"
         ),
         'sep=,\nBeam inputs,,,,\nname,distribution,mean,sd,corr_R,unit\nR,normal,"1,200.5",1/4,,kN\nσ,normal,-3,2,0.5,',
+        "name,distribution,mean,sd,corr_R,unit\nR,normal,1200.5,0.25,,°C\nS,normal,-3,2,0.5,".encode("cp1252").replace(
+            b"S,", "σ,".encode()
+        ),
         "# typed\nname  distribution  mean    sd    corr_R\nR     normal        1200.5  0.25  -\nσ normal -3 2 0.5\n",
     ],
 )
@@ -119,7 +122,7 @@ def test_a_program_gets_its_inputs_by_name(command):
 
 
 def test_a_sweep_of_an_integral_is_saved_shown_and_drawn(command, saved):
-    saved("exponent,scale,upper\n2,3,1\n1,2,3\n1,x,1", "cases.csv")
+    saved("exponent,scale,upper\n2,3,1\n1,2,3\n-2000,1,1", "cases.csv")
     done = command(f"integrate beam.py:power --lower 0 --upper 1 --sweep cases.csv --checkpoint kept --out s.pq {SURE}")
     assert done.exit_code == 1 and "1 of 3 cases failed" in done.stdout
     first, second, failed = json.loads(command("show s.pq --json").stdout)
@@ -130,9 +133,28 @@ def test_a_sweep_of_an_integral_is_saved_shown_and_drawn(command, saved):
 
 @pytest.mark.parametrize(
     ("cases", "message"),
-    [("scale,exponnt\n1,2", "nothing uses the column exponnt"), ("exponent\n2", "line 2: there is no value for scale")],
+    [
+        ("scale,exponnt\n1,2", "nothing uses the column exponnt"),
+        ("exponent\n2", "line 2: there is no value for scale"),
+        ("scale\n1\n#DIV/0!", "line 3: '#DIV/0!' is not a number"),
+        ("label,scale\na,1\nTotal,1", "row of totals"),
+    ],
 )
 def test_a_column_that_fits_nothing_is_refused(cases, message, command, saved):
     saved(cases, "cases.csv")
     done = command("integrate beam.py:power --lower 0 --upper 1 --sweep cases.csv")
     assert done.exit_code == 2 and message in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [("1/4 2 pi", [0.25, 2, np.pi]), ("1/4 pi/2", [0.25, np.pi / 2]), ("e tau pi", None), ("none mesh1 2024-01", None)],
+)
+def test_formulas_are_numbers_and_names_are_not(cells, values, saved):
+    table = tables.read(saved("\n".join(["p,q", *(f"{cell},1" for cell in cells.split())])))
+    assert list(scans._column(table, "p").values()) == (values or cells.split())
+
+
+def test_a_short_row_between_blanks_is_refused(saved):
+    with pytest.raises(distmc.InputError, match="line 3: a cell is missing"):
+        tables.read(saved("name distribution mean sd low high\nR normal 0 1 - -\nS uniform 0 1\n"))

@@ -13,7 +13,7 @@ import pytest
 from cases import CASES, bump, undisturbed
 from pyarrow.dataset import dataset
 from scipy import stats
-from support import ROOT, Counted, bits, stop_after, unruly
+from support import ROOT, Counted, assert_rate_at_most, bits, stop_after, unruly
 
 import distmc
 from distmc.checkpoints.lock import locked_folder
@@ -198,3 +198,29 @@ def test_the_sample_of_format_1_is_still_read(folder):
     shutil.copytree(ROOT / "tests/data/evaluations-v1", folder)
     assert run(folder, method="plain", max_evals=60).seed == 7
     assert run(None, learn_from=folder).n_evals > 500
+
+
+@pytest.mark.parametrize("noise", [lambda rng, n: rng.lognormal(size=n), lambda rng, n: rng.random(n) < 0.3])
+def test_noise_with_a_long_tail_or_two_values_is_seldom_refused(noise, tmp_path):
+    rng, n_refused = np.random.default_rng(0), 0
+    for seed in range(40):
+        run(tmp_path / str(seed), f := lambda x: noise(rng, len(x)), method="plain", rng=seed)
+        try:
+            run(tmp_path / str(seed), f, method="plain")
+        except distmc.InputError:
+            n_refused += 1
+    assert_rate_at_most(n_refused, 40, 0.02)
+
+
+def test_values_that_one_run_let_pass_are_failures_in_another(folder):
+    def f(x):
+        return np.where(x[:, 0] > 1.8, np.nan, 1.0)
+
+    zeroed = run(folder, f, method="plain", nonfinite="zero")
+    skipped = run(folder, f, method="plain", on_failure="skip")
+    assert skipped.estimate == zeroed.estimate and skipped.details["failures"]["count"] > 0
+
+
+def test_a_checkpoint_within_the_folder_is_refused(folder):
+    with pytest.raises(distmc.InputError, match="outside the folder"):
+        run(folder, checkpoint=folder / "run.ckpt")

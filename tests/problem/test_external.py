@@ -123,3 +123,20 @@ def test_a_umbridge_model(url, ray_running):
     for wrong, dim, message in [(model, 2, "takes 3 variables"), (distmc.UMBridge(url, "x"), 3, "which are forward")]:
         with pytest.raises(distmc.InputError, match=message):
             distmc.integrate(wrong, [0] * dim, 1, on_failure="skip")
+
+
+def test_files_of_one_name_stay_apart_on_another_host(tmp_path):
+    for name, number in ("a", 2), ("b", 5):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "n.txt").write_text(str(number))
+    packed = pickle.dumps(distmc.Program(["awk", "{ sum += $1 } END { print sum }", "a/n.txt", "b/n.txt"]))
+    with pytest.raises(distmc.InputError, match="name of their own"):
+        distmc.Program("echo {x}", inputs=["x"], files=["a/n.txt", "b/n.txt"])
+    for name in "ab":
+        (tmp_path / name / "n.txt").unlink()
+    assert pickle.loads(packed)(np.zeros(1)) == 7
+
+
+def test_a_parameter_that_the_program_would_not_see_is_refused():
+    with pytest.raises(distmc.InputError, match="never see lenght"):
+        distmc.Program("echo {x} {length}", inputs=["x"])(np.zeros(1), {"lenght": 2})

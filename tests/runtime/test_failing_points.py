@@ -205,3 +205,34 @@ class TestOnRay:
         result = distmc.integrate(fragile(plane, one, dawdle), [0, 0], 1, **options)
         assert result.status == "max_evals" and (tmp_path / "starts").read_text() == "x"
         assert one(point_in(caplog.text)) and "pass timeout" in caplog.text
+
+
+@pytest.mark.parametrize("edge", [0.2, 0.9])  # With the first, the trial point fails too.
+def test_a_bare_nan_stands_for_all_outputs(edge):
+    result = distmc.integrate(
+        lambda x: np.nan if x[0] > edge else [1, 2], 0, 1, vectorized=False, rtol=0, max_evals=500, **SKIP, **SURE
+    )
+    assert_holds(result, np.array([edge, 2 * edge]))
+
+
+@pytest.mark.parametrize("leniency", [SKIP, {"nonfinite": "zero"}])
+def test_a_checkpoint_knows_a_function_that_fails_in_every_call(leniency, tmp_path):
+    def run(scale):
+        options = {"method": "plain", "rtol": 0, "max_evals": 2000, "checkpoint": tmp_path / "run.ckpt"}
+        return distmc.integrate(lambda x: np.where(x[:, 0] > 0.7, np.nan, scale * x[:, 0]), 0, 1, **options, **leniency)
+
+    assert bits(run(1)) == bits(run(1))
+    with pytest.raises(distmc.InputError, match="another function"):
+        run(2)
+
+
+def test_controls_are_refused_with_skipping():
+    with pytest.raises(distmc.InputError, match="their means include"):
+        distmc.integrate(np.exp, 0, 1, variance_reduction=[distmc.Controls(lambda x: x, 0.5)], **SKIP)
+
+
+def test_a_share_that_no_point_measures_is_unknown():
+    f = fragile(lambda x: -50 * np.sum((x - 0.4) ** 2, axis=1), lambda x: x[:, 0] > 0.8)
+    result = distmc.evidence(f, [stats.uniform()] * 2, max_evals=200, **SKIP)
+    share = result.details["failures"]["share"]
+    assert share != 0 and (share is None) == any("unknown part" in text for text in result.warnings)

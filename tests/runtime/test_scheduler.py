@@ -1,13 +1,18 @@
 """The scheduler's patience, on a clock of its own."""
 
+import numpy as np
 import pytest
 from cases import CASES, undisturbed
 from support import bits
 
+import distmc
 from distmc.runtime import coordinator, driver
+from distmc.runtime.entry_point import JOBS
 from distmc.runtime.executor import InProcess
+from distmc.runtime.lane import Lane
+from distmc.runtime.run import Run
 from distmc.runtime.scheduler import Scheduler
-from distmc.runtime.tasks import Lost
+from distmc.runtime.tasks import Lost, Outcome, Worker
 
 
 class OneWorker(InProcess):
@@ -67,3 +72,15 @@ def test_bad_luck_blames_no_point(is_crash, times, monkeypatch):
 def test_a_crash_among_the_trial_points_is_skipped(monkeypatch):
     result, _ = run(monkeypatch, lambda k, _: Lost("gone", True) if k < 8 else 1, on_failure="skip")
     assert result.estimate == pytest.approx(undisturbed("auto-controls").estimate, abs=10 * result.error)
+
+
+def test_an_error_does_not_strand_the_earlier_batches_of_its_task():
+    job = JOBS[distmc.integrate](np.exp, 0, 1, method=distmc.Plain(batch_size=8), rng=0)
+    lane = Lane(0, Run(job, None, ()), None, runs_ahead=True)
+    probing = lane.next_task(1, 1)
+    lane.collect(probing, Worker(job.problem).execute(probing), is_first=True)
+    lane.consume()
+    lane.window.stock(2)
+    earlier, later = lane.window.pop(8), lane.window.pop(8)
+    lane.collect(probing._replace(pieces=(later, earlier)), Outcome([ValueError()], [[]], 1.0), is_first=True)
+    assert lane.next_task(1, 1).pieces[0][:2] == earlier[:2]
