@@ -156,12 +156,13 @@ KINDS: dict[str, tuple[type, str]] = {
     "exploration": (Exploring, "head_start uniform wide hinted heads"),
     "warm start": (Warming, "exploring learned round heads"),
     "learned": (Learned, "dim fits shares losers n_cold u log_size log_volume"),
-    "learning": (Learning, "training building running tried size n_searches"),
+    "learning": (Learning, "training building running tried size n_searches trailing"),
     "training": (Training, "deviations shares strikes progress anchors n_fitted n_recent settled"),
     "building": (Building, "active cycles"),
     "estimation": (
         Estimating,
-        "estimator forecasts learning_evals first settled rival surprised budget need forecast rounds has_fitted",
+        "estimator forecasts learning_evals first settled rival surprised budget need forecast rounds trailing "
+        "has_fitted",
     ),
     # Surrogates under construction
     "cross approximation": (

@@ -51,6 +51,7 @@ class Estimating(Stage):
     need: float = 0  # The evaluations that it was expected to take.
     forecast: Forecast | None = None
     rounds: list[tuple[Estimate, float]] = field(default_factory=list)  # Each with the error expected of it.
+    trailing: Estimator | None = None  # The last round of learning, if some of its points are still to come.
     has_fitted: bool = False  # Whether the controls were fitted while the last stage ran.
 
     @staticmethod
@@ -84,7 +85,7 @@ class Estimating(Stage):
         return self
 
     def estimators(self) -> list[Estimator]:
-        return [self.estimator]
+        return [self.estimator, *filter(None, [self.trailing])]
 
     def next_lengths(self, plan: Plan) -> list[int]:
         asked, trainable = self.estimator.asked, self.estimator.trainable
@@ -102,10 +103,13 @@ class Estimating(Stage):
 
     def tell(self, plan: Plan, known: Knowledge, batch: Batch, summary: Any) -> Estimate | None:
         assert isinstance(batch, BlockBatch)
-        estimator = self.estimator
+        estimator = next(e for e in self.estimators() if e.key == batch.tag)
         if not estimator.tell(batch, summary):
             return None
         known.shelve(plan, estimator)
+        if estimator is self.trailing:
+            self.trailing = None
+            return None
         if not plan.goal.spends_budget:
             estimator.update_controls(plan, settings.thinking(plan) * estimator.size)
         else:

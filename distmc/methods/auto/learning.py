@@ -45,9 +45,10 @@ class Learning(Stage):
     tried: dict[str, float] = field(default_factory=dict)  # Each sampler's deviation when it last had a round.
     size: int = 0  # Of the last round.
     n_searches: int = 0
+    trailing: Estimator | None = None  # The last round, whose few further points nothing waits for.
 
     def ask(self, plan: Plan, known: Knowledge) -> Stage:
-        if not plan.pending:
+        if self.is_idle(plan):
             if self.training.is_stale(plan, known):
                 self.training.fit(plan, known)
             outlook = Outlook.of(plan, known, self.training.deviations, self.tried, self.purpose.proof)
@@ -60,13 +61,16 @@ class Learning(Stage):
                 if pays and not self.purpose.proof:
                     self.build(plan, known, outlook)
                 self.train(replace(plan, defers=True), known, outlook)
-            if not plan.pending and not self.purpose.proof:
+            if self.is_idle(plan) and not self.purpose.proof:
                 return self.commit(plan, known, outlook)
         self.building.release(plan)
         return self
 
     def estimators(self) -> list[Estimator]:
-        return self.running
+        return [*self.running, *filter(None, [self.trailing])]
+
+    def is_idle(self, plan: Plan) -> bool:
+        return plan.pending == (sum(self.trailing.asked) - self.trailing.size if self.trailing else 0)
 
     def run(self, plan: Plan, known: Knowledge, name: str, design: Design, size: int) -> None:
         estimator = known.start(plan, name, design)
@@ -97,6 +101,8 @@ class Learning(Stage):
             defensive = blending.DEFENSIVE if known.is_surveyed else blending.SEARCHING
             self.size, self.tried[name] = size, training.deviations[name]
             self.run(plan, known, name, training.design(plan, known, name, defensive), size)
+            if (lengths := pacing.trailing_lengths(plan, outlook, self.running[-1].asked)) and not self.purpose.proof:
+                self.running[-1].extend(plan, lengths, True, known.log_scale)
 
     def could_teach(self, known: Knowledge, outlook: Outlook, name: str, size: int) -> bool:
         """Not if the round would add little to the store, nor if a smooth map has stopped changing."""
@@ -136,15 +142,18 @@ class Learning(Stage):
         if not isinstance(batch, BlockBatch):
             self.tell_builder(plan, known, batch, summary)
             return None
-        estimator = next(e for e in self.running if e.key == batch.tag)
+        estimator = next(e for e in self.estimators() if e.key == batch.tag)
         if estimator.name not in self.building.active:
             self.building.told(batch.size)
         if not estimator.tell(batch, summary):
             return None
         self.running = [other for other in self.running if other is not estimator]
+        seconds = 0 if estimator is self.trailing else settings.thinking(plan) * estimator.size
+        if estimator.stages or estimator is self.trailing:
+            self.trailing = estimator if estimator.stages else None
         known.shelve(plan, estimator)
         if not self.purpose.proof:
-            estimator.update_controls(plan, settings.thinking(plan) * estimator.size)
+            estimator.update_controls(plan, seconds)
         # No run converges on a round of the search.
         estimate = known.record(plan, estimator, checked=self.training.settled or not settings.is_hurried(plan))
         if estimator.name in self.building.active:
@@ -167,6 +176,10 @@ class Learning(Stage):
         name = min(outlook.errors, key=outlook.errors.__getitem__)
         design = None if name in outlook.extended else self.training.design(plan, known, name)
         stage = Estimating.of(plan, known, name, outlook.errors, design, outlook.need)
-        stage.settled = self.training.settled
+        stage.settled, stage.trailing = (
+            self.training.settled,
+            None if self.trailing is stage.estimator else self.trailing,
+        )
+        plan.release()
         stage.take_rounds(plan, known, outlook.forecasts[name])
         return stage

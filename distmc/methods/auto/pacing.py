@@ -16,6 +16,7 @@ SMALLEST_SHARE = 1 / 32  # Of the run, for a round.
 CHECKING_SHARE, LARGEST_CHECK = 0.2, 2**13  # Of a surrogate's nodes.
 LARGEST_CHECK_SHARE = 0.25  # Of the budget that is left.
 BESIDE_BUILDER = 0.25  # Of the evaluations so far, for a round that a builder may make needless.
+TRAILING_SHARE = 1 / 32  # Of the points still needed. Trailing ones teach a round late, which must cost little.
 POOLED_LOSS = 0.25  # Of its points, that a round within the learning share takes from the last stage.
 AMPLE_POINTS = 100  # For each entry of a covariance. With fewer, a fit gains from more.
 DOUBLING_GAIN, MOST_GAIN = 0.25, 2  # What a fit to scarce points gains from far more of them; and from anything.
@@ -47,6 +48,15 @@ def round_size(plan: Plan, known: Knowledge, outlook: Outlook, last: int, free: 
     elif not plan.goal.spends_budget:  # The builder may end the run at once.
         size = min(size, max(int(BESIDE_BUILDER * plan.spent), settings.SMALLEST_ROUND))
     return _rounded(plan, min(size, 2 * settings.fitted_points(plan)))
+
+
+def trailing_lengths(plan: Plan, outlook: Outlook, lengths: list[int]) -> list[int] | None:
+    """A round's replicates with a few more points, for workers to do during its slowest call and the next fit."""
+    more = floor_pow2(max(PORTION, plan.min_round))
+    if more > TRAILING_SHARE * min(outlook.need, plan.remaining) or plan.problem.is_likelihood:
+        return None
+    each = min(lengths[0], more)
+    return [length + each * (k < more // each) for k, length in enumerate(lengths)]
 
 
 def check_size(plan: Plan, n_nodes: int) -> int:
