@@ -5,10 +5,12 @@ python benchmarks/scaling.py searches     the same for probability and evidence
 python benchmarks/scaling.py sweeps       the same for many cases
 python benchmarks/scaling.py simulated    the real scheduler on a simulated clock
 python benchmarks/scaling.py checkpoints  the share of a run that goes on its checkpoint
+python benchmarks/scaling.py kills        the work that a SIGKILL costs
 python benchmarks/scaling.py memory       the coordinator's peak memory
 """
 
 import heapq
+import multiprocessing
 import os
 import sys
 import tempfile
@@ -218,6 +220,41 @@ def checkpoints():
             print(f"{method:12} {sum(spent) / result.elapsed:.2%} of the time, for {path.stat().st_size / 1e6:.1f} MB")
 
 
+def logged(x, log):
+    time.sleep(1)
+    with open(log, "a") as file:
+        print(time.time(), x[0], file=file)
+    return x[0] * x[1]
+
+
+def until_killed(folder, kept, workers):
+    options = {kept: Path(folder, kept), "workers": workers, "args": (Path(folder, "log"),)}
+    distmc.integrate(logged, [0, 0], 1, vectorized=False, **options)
+
+
+def kills():
+    """At 1 s a point: how long before a SIGKILL the oldest point ended that a second run pays for again."""
+    for kept, workers, wait in product(("checkpoint", "evaluations"), (None, 4), np.arange(6, 9, 0.75)):
+        with tempfile.TemporaryDirectory() as folder:
+            log, again = Path(folder, "log"), []
+            run = multiprocessing.get_context("spawn").Process(target=until_killed, args=(folder, kept, workers))
+            run.start()
+            while not log.exists():
+                time.sleep(0.02)
+            time.sleep(wait)
+            run.kill()
+            killed, (ended, points) = time.time(), np.loadtxt(log, unpack=True)
+            run.join()
+            # Without the checks of stored values, which are no lost work.
+            options = {kept: Path(folder, kept), "args": (log,), "force_resume": True, "max_time": 2}
+            distmc.integrate(
+                lambda x, _, to=again: to.append(x[0]) or x[0] * x[1], [0, 0], 1, vectorized=False, **options
+            )
+            lost = ended[1:][np.isin(points[1:], again)]
+            age = killed - min([*lost, killed])
+            print(f"{kept:12} workers={workers}  {len(lost)} of {len(points)} lost, {age:.1f} s", flush=True)
+
+
 def coordinator_memory():
     """Its own megabytes. The resident total also counts whichever pages of Ray's object store it has touched."""
     for status in Path("/proc").glob("[0-9]*/cmdline"):
@@ -240,4 +277,6 @@ def memory():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", distmc.IntegrationWarning)
-    {figure.__name__: figure for figure in (sleeping, searches, sweeps, simulated, checkpoints, memory)}[sys.argv[1]]()
+    {figure.__name__: figure for figure in (sleeping, searches, sweeps, simulated, checkpoints, kills, memory)}[
+        sys.argv[1]
+    ]()

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from cases import CASES
+from cases import CASES, bump
 from processes import assert_gone, descendants, kill, title
 from support import bits
 
@@ -75,15 +75,14 @@ class TestWithinOneRay:
 
 
 DRIVER = """
-import os, signal, sys
+import os, signal, stat, sys
 sys.path[:0] = sys.argv[1], os.path.dirname(sys.argv[1])
-from cases import CASES
-from test_faults import slowed
+from test_faults import JOBS, kept, slowed
 name, folder, workers, fatal_write = sys.argv[2], sys.argv[3], int(sys.argv[4]) or None, int(sys.argv[5])
 sync, syncs = os.fsync, []
 def fsync(descriptor):
-    syncs.append(descriptor)
-    if len(syncs) == 2 * fatal_write - 1:
+    syncs.extend([descriptor] * stat.S_ISREG(os.fstat(descriptor).st_mode))
+    if len(syncs) == fatal_write > 0:
         os.ftruncate(descriptor, 100)
         os.kill(os.getpid(), signal.SIGKILL)
     sync(descriptor)
@@ -91,13 +90,36 @@ os.fsync = fsync
 def say(progress):
     print(progress.n_evals, flush=True)
 pace = slowed(float(sys.argv[6]))
-CASES[name](pace, workers=workers, checkpoint=f"{folder}/run.ckpt", checkpoint_every=0.05, progress=say)
+JOBS[name](pace, workers=workers, **kept(folder, sys.argv[7]), checkpoint_every=0.05, progress=say)
 """
 
 
-def start(name, folder, workers, pace, fatal_write=0):
+def sweep(wrap=lambda f: f, **run):
+    cases = [{"method": method, "args": (k,)} for k, method in enumerate(["qmc", "auto", "vegas", "auto", "auto"] * 2)]
+    cases[4] |= {"warm_start": "previous"}
+    shared = {"a": [0] * 3, "b": 1, "rtol": 0, "max_evals": 3000, "eval_cost": 0, "rng": 11}
+    return distmc.sweep(distmc.integrate, cases, f=Wrapped(wrap), **shared | run)
+
+
+class Wrapped:
+    def __init__(self, wrap):
+        self.f = wrap(bump)
+
+    def __call__(self, x, k):
+        return self.f(x) * (1 + k * x[:, 0])
+
+
+JOBS = CASES | {"sweep": sweep}
+
+
+def kept(folder, how):
+    paths = {"checkpoint": Path(folder, "run.ckpt"), "evaluations": Path(folder, "kept")}
+    return {name: path for name, path in paths.items() if how in (name, "both")}
+
+
+def start(name, folder, workers, pace, fatal_write=0, how="checkpoint"):
     words = [sys.executable, "-Wignore", "-c", DRIVER, Path(__file__).parent, name, folder, workers, fatal_write, pace]
-    return subprocess.Popen(list(map(str, words)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
+    return subprocess.Popen(list(map(str, [*words, how])), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
@@ -130,15 +152,22 @@ def test_a_driver_killed_on_ray_is_continued(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "seed", [seed if seed < 3 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(100)]
+    "seed", [seed if seed in (0, 1, 7) else pytest.param(seed, marks=pytest.mark.slow) for seed in range(100)]
 )
 def test_kills_at_random_moments_leave_the_bits_alone(seed, tmp_path, ray_running):
     """Kill the driver, half the time inside a write. Continue on Ray, and kill a worker and the coordinator."""
-    rng, name = random.Random(seed), list(CASES)[seed % len(CASES)]
-    expected = CASES[name]()
-    pace, victims = 2 / expected.n_evals, rng.sample(["ray::execute", "CoordinatorActor"], 2)
-    first, *moments = sorted(rng.uniform(0, 0.6) * expected.n_evals for _ in range(3))
-    with start(name, tmp_path, 0, pace, fatal_write=rng.randint(1, 3) * (seed % 2)) as driver:
+    rng, name = random.Random(seed), "sweep" if seed % 7 == 0 else list(CASES)[seed % len(CASES)]
+    how = "checkpoint" if name.startswith("mean") else ("checkpoint", "evaluations", "both")[seed % 3]
+
+    def each(outcome):
+        return outcome if name == "sweep" else [outcome]
+
+    expected = each(JOBS[name]())
+    n_evals = sum(result.n_evals for result in expected)
+    pace, victims = 2 / n_evals, rng.sample(["ray::execute", "CoordinatorActor"], 2)
+    first, *moments = sorted(rng.uniform(0, 0.6) * n_evals for _ in range(3))
+    fatal_write = rng.randint(1, 2 + (how != "evaluations")) * (seed % 2)
+    with start(name, tmp_path, 0, pace, fatal_write, how) as driver:
         if next((n for n in counts(driver) if n > first and seed % 2 == 0), None):
             time.sleep(rng.uniform(0, 0.1))
             driver.kill()
@@ -150,6 +179,6 @@ def test_kills_at_random_moments_leave_the_bits_alone(seed, tmp_path, ray_runnin
             if targets and kill(rng.choice(targets)):
                 del victims[0]
 
-    result = CASES[name](slowed(pace), workers=2, checkpoint=tmp_path / "run.ckpt", progress=assassin)
-    print(f"{name}: spared {victims}")
-    assert bits(result) == bits(expected)
+    found = each(JOBS[name](slowed(pace), workers=2, **kept(tmp_path, how), progress=assassin))
+    print(f"{name} with {how}: spared {victims}")
+    assert list(map(bits, found)) == list(map(bits, expected))

@@ -33,7 +33,8 @@ class RemoteCoordinator:
     """Starts the actor, and starts it again from the runs' last backups if it dies."""
 
     def __init__(self, options: Options, common: Sequence[Any], own_ray: bool) -> None:
-        self.options, self.own_ray, self.monitor = options, own_ray, CapacityMonitor(options, own_ray)
+        self.options = replace(options, progress=None)  # That is the user's code, and stays here.
+        self.own_ray, self.monitor = own_ray, CapacityMonitor(options, own_ray)
         self.packer = shipping.Packer(common)
         packed = ray.put((self.packer.packed, relay.levels()))  # The driver owns it, so that it outlives the actor.
         with _numbering:
