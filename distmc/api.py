@@ -47,6 +47,7 @@ def integrate(
     atol: float = 0.0,
     confidence: float = 0.95,
     value_range: tuple[float, float] | None = None,
+    lipschitz: float | None = None,
     stop: str | None = None,
     nonfinite: str = "raise",
     on_failure: str = "raise",
@@ -83,7 +84,9 @@ def integrate(
         rtol, atol: Stop when `error <= atol + rtol * abs(estimate)` for every output. If both are 0, spend the budget.
         confidence: The probability that `error` stands for.
         value_range: Bounds `(low, high)` that f's values never leave. Giving them asks for a proved result.
-        stop: The stopping rule. By default "student", or with `value_range` the cheapest proved rule.
+        lipschitz: A B such that |f(x) - f(y)| <= B |x - y| all over a finite box. It asks for a proved result too,
+            and with `method="riemann"` for a certain one.
+        stop: The stopping rule. By default "student", or for a proved result the cheapest proved rule.
         nonfinite: "raise" on a NaN or infinite value, or count it as "zero".
         on_failure: "raise" when a point raises, kills its worker or times out, or "skip" it. The estimate is then over
             the part that did not fail, and a warning gives that part's share.
@@ -156,7 +159,7 @@ def mean(
 
     >>> result = distmc.mean(lambda rng, n: rng.beta(2, 5, n), value_range=(0, 1), rtol=0.01, rng=1)
     >>> result.guaranteed, result.stop, round(result.estimate, 1)
-    (True, 'bernstein', 0.3)
+    (True, 'betting', 0.3)
     """
     options = Options.of(locals())
     problem = SamplerProblem(sampler, Seeds(), args, log=log, name="sampler")
@@ -258,6 +261,7 @@ def discrete_sum(
     """The sum of w over an integer grid. The other options are those of `integrate`.
 
     With `method="auto"` it is exact if `max_evals` covers the cells and 16 trial points, and sampled otherwise.
+    If w proves noisy, the sum is averaged over several passes, with an error bar.
     Sampling misses a few large terms among very many, so sum the head of a series apart.
 
     Args:

@@ -50,6 +50,7 @@ class Options:
     atol: float
     confidence: float
     value_range: tuple[float, float] | None
+    lipschitz: float | None
     stop: str | None
     nonfinite: str
     on_failure: str
@@ -102,6 +103,8 @@ class Options:
             )
         if given["checkpoint_every"] is not None:
             checked["checkpoint_every"] = checks.number("checkpoint_every", given["checkpoint_every"])
+        if given["lipschitz"] is not None:
+            checked["lipschitz"] = checks.number("lipschitz", given["lipschitz"], 1e-300)
         if given["eval_cost"] is not None:
             checked["eval_cost"] = checks.number("eval_cost", given["eval_cost"])
         if (size := given["effective_sample_size"]) is not None:
@@ -119,7 +122,8 @@ class Options:
     def describe(self) -> dict[str, Any]:
         """The options that shape the result, as JSON. Where it ran does not."""
         names = ("rtol", "atol", "confidence", "value_range", "nonfinite", "max_evals", "max_time", "min_round")
-        stated = [name for name in ("eval_cost", "effective_sample_size", "timeout") if getattr(self, name) is not None]
+        optional = ("lipschitz", "eval_cost", "effective_sample_size", "timeout")
+        stated = [name for name in optional if getattr(self, name) is not None]
         stated += ["on_failure"] * (self.on_failure != "raise")
         return {name: getattr(self, name) for name in (*names, *stated)}
 

@@ -39,7 +39,8 @@ class Rejection:
         checks.function("f", f)
         self._f, self._envelope, self._bound = f, Joint("envelope", envelope), checks.number("bound", bound, 1e-300)
 
-    def _try(self, rng: np.random.Generator, n: int) -> tuple[Array, Array]:
+    def _chances(self, rng: np.random.Generator, n: int) -> tuple[Array, Array]:
+        """Points of the envelope, and each one's chance of being accepted."""
         x = self._envelope.quantile(rng.random((n, self._envelope.dim)))
         values, roof = np.asarray(self._f(x.copy()), float), self._bound * np.exp(self._envelope.log_density(x))
         if values.shape not in ((n,), (n, 1)):
@@ -50,7 +51,11 @@ class Rejection:
             raise InputError(
                 f"f is {values[row]} at x = {show(x[row])}, not between 0 and the envelope's {roof[row]}: raise bound"
             )
-        return x, rng.random(n) * roof < values
+        return x, np.minimum(values / np.where(roof > 0, roof, 1), 1)
+
+    def _try(self, rng: np.random.Generator, n: int) -> tuple[Array, Array]:
+        x, chances = self._chances(rng, n)
+        return x, rng.random(n) < chances
 
     def __call__(self, rng: np.random.Generator, n: int) -> Array:
         """n exact draws from the density proportional to f, as (n, d). So this is a sampler for `mean`."""
@@ -65,23 +70,29 @@ class Rejection:
             n_kept, n_tried = n_kept + len(kept[-1]), n_tried + size
         return np.concatenate(kept)[:n]
 
-    def measure(self, **run: Any) -> Result:
-        """The integral of f over the envelope's support, proved from the rate of acceptance. It takes run options."""
+    def measure(self, *, weighted: bool = False, **run: Any) -> Result:
+        """The integral of f over the envelope's support, proved from the rate of acceptance. It takes run options.
+
+        Args:
+            weighted: Average f / envelope.pdf instead, which is importance sampling with `bound` on the weighted
+                values. That never has more variance, and often far less.
+        """
         if fixed := sorted({"value_range", "log", "args"} & set(run)):
             raise InputError(f"measure takes no {fixed[0]}")
-        return mean(_Hits(self), value_range=(0, self._bound), **run)
+        return mean(_Hits(self, bool(weighted)), value_range=(0, self._bound), **run)
 
 
 class _Hits(Identified):
-    """The bound where a point is accepted, and 0 where it is not."""
+    """The bound where a point is accepted, and 0 where it is not. Or the mean of that at each point."""
 
-    def __init__(self, region: Rejection) -> None:
-        self.region = region
+    def __init__(self, region: Rejection, weighted: bool) -> None:
+        self.region, self.weighted = region, weighted
 
     def __call__(self, rng: np.random.Generator, n: int) -> Array:
-        return self.region._bound * self.region._try(rng, n)[1]
+        return self.region._bound * (self.region._chances if self.weighted else self.region._try)(rng, n)[1]
 
     def identity(self) -> dict[str, Any]:
         envelope = self.region._envelope
         x = envelope.quantile(reference_points(envelope.dim))
-        return {"values": {"envelope": envelope.characteristics(), "f": np.ravel(self.region._f(x)).astype(float)}}
+        values = {"envelope": envelope.characteristics(), "f": np.ravel(self.region._f(x)).astype(float)}
+        return {"weighted": self.weighted, "values": values}

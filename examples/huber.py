@@ -1,7 +1,7 @@
 """Huber's integral of exp(-|x|^2.5 / 2) over the real line, proved to within 1% with probability 95%.
 
 With x the normal quantile of u, the integrand over (0, 1) is f(x) over the normal density. That ratio is bounded,
-which is all that GBAS and DKLR need. TPA instead shrinks the interval [-β, β] with exact draws.
+which is all that GBAS, DKLR and betting need. TPA instead shrinks the interval [-β, β] with exact draws.
 """
 
 import math
@@ -38,7 +38,7 @@ def by_tpa(**options):
 def main():
     results = {}
     print(f"exactly {EXACT:.6f}")
-    for stop in ("gbas", "dklr"):
+    for stop in ("gbas", "dklr", "betting"):
         r = results[stop] = distmc.integrate(
             ratio, 0, 1, method="plain", value_range=(0, BOUND), stop=stop, rtol=0.01, rng=1
         )

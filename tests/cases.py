@@ -51,7 +51,16 @@ CASES = {
     },
     "auto-cheapest": integral(**PROVED | {"rtol": 5e-3}),
     "auto-hoeffding": integral(stop="hoeffding", **PROVED | {"rtol": 0.1}),
-    "mean-bernstein": job(distmc.mean, lambda rng, n: rng.beta(2, 5, (n, 2)), **PROVED | {"rtol": 0.01}),
+    "auto-nets": integral(lambda x: x[:, 0], dim=7, **PROVED | {"rtol": 2e-3}),
+    "mean-betting": job(distmc.mean, lambda rng, n: rng.beta(2, 5, (n, 2)), **PROVED | {"rtol": 0.01}),
+    "reduced-proof": integral(
+        variance_reduction=[distmc.Antithetic(), distmc.Controls(lambda x: x**2, [1 / 3] * 3, (0, 1))],
+        lipschitz=3,
+        **PROVED | {"rtol": 0.01},
+    ),
+    "certain": integral(method="riemann", lipschitz=3, rtol=0.1, max_evals=10**6),
+    "recursion": integral(method=distmc.Miser(points_per_region=48), rtol=3e-3, max_evals=10**5),
+    "one-a-step": integral(method=distmc.Subdivision(points_per_region=200, axes_per_split=2)),
     "mean-reduced": job(
         distmc.mean,
         lambda rng, n: np.exp(rng.normal(size=n)),

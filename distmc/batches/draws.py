@@ -1,7 +1,7 @@
 """Batches of independent, identically distributed draws."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,7 +15,16 @@ from distmc.statistics.scaled import Scaled
 from distmc.statistics.tail import Tail
 from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
-from distmc.stored import Stored
+from distmc.stored import Array, Stored
+
+
+@dataclass(frozen=True)
+class Ends(Stored):
+    """Bounds on each output, in units of 2**exponent."""
+
+    low: Array
+    high: Array
+    exponent: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +39,17 @@ class Draws(RangeBatch):
 
     def split(self, block: int) -> tuple[Self, Self | None]:
         # Batches grow with the run, so that the unused tail of the last one is a small part of it.
-        return self.cut(self.start + (self.every or min(max(floor_pow2(self.start / 4), 256), block)))
+        size = floor_pow2(self.start / (16 if self.keep else 4))
+        return self.cut(self.start + (self.every or min(max(size, 256), block)))
+
+    @property
+    def per_draw(self) -> int:
+        """The evaluations in one draw."""
+        return 1
+
+    def ends(self, own: Ends) -> Ends:
+        """Those of a draw before its weight, given the function's own."""
+        return own
 
     def points(self) -> Points:
         return self.sampler.draw(self.stream.uniform(self.size, self.sampler.inputs, self.start))
@@ -38,14 +57,17 @@ class Draws(RangeBatch):
     def terms(self, points: Points, values: Values) -> Scaled | None:
         return values.scaled(points.log_weight)
 
-    def reduce(self, points: Points, values: Values) -> tuple[Moments, Tail, Scaled | None]:
+    def drawn(self, points: Points, values: Values) -> Scaled:
         if self.thin is not None:
             low, high = self.thin
             height = self.stream.generator("height", self.start).random((self.size, 1))
             level = high + np.log1p(height * np.expm1(low - high)) if values.log else low + (high - low) * height
             values = Values(np.where(values.raw > level, high, low), values.log, values.log_jacobian)
-        weighted = values.scaled(points.log_weight)
-        return *summarise(weighted), weighted if self.keep else None
+        return values.scaled(points.log_weight)
+
+    def reduce(self, points: Points, values: Values) -> Any:
+        draws = self.drawn(points, values)
+        return *summarise(draws), draws if self.keep else None
 
 
 @dataclass

@@ -38,6 +38,7 @@ class Plan:
     eval_cost: float | None = None  # Seconds, as the user states them.
     n_samples: int = 0  # The effective sample size that the user wants of a posterior.
     learned: Learned | None = None  # By another run.
+    rules: tuple[str, ...] = ()  # The proved rules that may run.
     defers: bool = False  # Whether what is added waits for `release`.
 
     @property

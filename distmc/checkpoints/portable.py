@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from distmc.batches.draws import RunningMean
+from distmc.batches.draws import Ends, RunningMean
 from distmc.batches.nodes import BoxNodes, SplicedPoints, Stencils
 from distmc.batches.replicates import Design, Replicates, Samples
 from distmc.batches.rounds import StratifiedRound
@@ -48,6 +48,7 @@ from distmc.methods.evidence.requests import Request
 from distmc.methods.evidence.sampling import Mark, Sampling, Walking
 from distmc.methods.evidence.search import Search
 from distmc.methods.evidence.tally import Tally
+from distmc.methods.proved.trials import Trials
 from distmc.methods.rare.archive import Archive, MarginRound
 from distmc.methods.rare.climbers import Climber
 from distmc.methods.rare.failing import FailedPart
@@ -75,6 +76,7 @@ from distmc.statistics.scaled import Scaled
 from distmc.statistics.tail import Tail
 from distmc.statistics.values import KnownValues
 from distmc.stopping.bernstein import Bernstein
+from distmc.stopping.betting import Betting
 from distmc.stopping.dklr import Dklr
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.gbas import Gbas
@@ -85,6 +87,7 @@ from distmc.surrogates.gaussian_process import GaussianProcess
 from distmc.surrogates.network import Network
 from distmc.surrogates.patches import LeafSampler, Patches
 from distmc.surrogates.sparse_polynomial import SparsePolynomial
+from distmc.surrogates.spline import Spline
 from distmc.surrogates.tensor_train import TensorTrain
 
 _PASS = (
@@ -104,7 +107,7 @@ KINDS: dict[str, tuple[type, str]] = {
     "moments": (Moments, "count mean squares=m2 exponent"),
     "tail": (Tail, "count top"),
     "estimate": (Estimate, "value standard_error exponent dof stage tail bias bounds verdict doubts cautions fewest"),
-    "signature": (Signature, "shape is_complex by_column constant"),
+    "signature": (Signature, "shape is_complex by_column is_noisy constant"),
     "known values": (KnownValues, "u values=raw call"),
     "highest point": (HighestPoint, "u log_size"),
     "failures": (Failures, "count first volume squares total"),
@@ -212,6 +215,10 @@ KINDS: dict[str, tuple[type, str]] = {
     "dklr": (Dklr, "tolerance=target n_draws rough n_pairs n_final left total unpaired estimate"),
     "hoeffding": (Hoeffding, "tolerance=target n_draws total n_looks half_width"),
     "bernstein": (Bernstein, "tolerance=target n_draws total squares=misses stake staked penalty met"),
+    "betting": (Betting, "tolerance=target n_draws reserve mean squares n_pilot claims log_wealth"),
+    "ends": (Ends, "low high exponent"),
+    "spline": (Spline, "coefficients"),
+    "proof trials": (Trials, "u values n_wanted cells nodes control residuals variances is_building"),
     # Chains
     "population": (Population, "z log_size unit derived"),
     "walk": (

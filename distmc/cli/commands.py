@@ -67,6 +67,7 @@ def _corners(lower: list[float], upper: list[float], dim: int | None) -> list[li
 @click.option("--log", is_flag=True, help="The function returns ln f, and the result is ln I.")
 @flags.warm
 @flags.proof
+@click.option("--lipschitz", type=NUMBER, help="A bound on the function's slope, for a proved result.")
 @flags.sweep
 @flags.run
 def integrate(

@@ -92,7 +92,8 @@ class ExactTpaSolver(Solver):
         rtol, delta = self.tolerance
         allowed = math.log1p(rtol)  # On the logarithm, of which the core takes a quarter.
         if self.gbas is not None:
-            self.gbas.feed(summary, batch.stream.generator("rule", batch.start))
+            rng = batch.stream.generator("rule", batch.start)
+            self.gbas.feed(rng.permutation(summary), rng)  # The sampler may have sorted its draws.
             return self.estimate(self.n_runs, rtol, done=True) if self.gbas.done else None
         self.total += float(summary.sum())
         estimate = self.estimate(batch.stop, rtol, done=False)

@@ -11,10 +11,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distmc import checks
+from distmc.batches import stepwise
 from distmc.batches.plan import Plan
 from distmc.batches.rounds import RegionDraws, StratifiedRound
 from distmc.batches.solver import Regions, Solver, Work
 from distmc.methods.base import Method
+from distmc.problem.integrand import Problem
 from distmc.regions.partition import Partition
 from distmc.regions.splitting import allocate, group_moments, scalarise
 from distmc.statistics.scaled import Scaled
@@ -34,6 +36,8 @@ class Miser(Method):
 
     Args:
         explore: The part of a region's points that is spent on choosing its cut. They stay out of the estimate.
+        points_per_region: Recurse to the tolerance instead: every region gets so many points, and is halved until its
+            error is acceptable. Fresh points then give the estimate. Take about 16 for each dimension.
 
     >>> result = distmc.integrate(lambda x: x[:, 0] < x[:, 1], [0, 0], 1, method=distmc.Miser(), rng=1)
     >>> round(result.estimate, 2)
@@ -42,11 +46,19 @@ class Miser(Method):
 
     name: ClassVar[str] = "miser"
     explore: float = 0.05
+    points_per_region: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "explore", checks.fraction("explore", self.explore))
+        object.__setattr__(self, "points_per_region", stepwise.checked(self.points_per_region))
+
+    def check(self, problem: Problem, max_evals: int) -> None:
+        self.require(max_evals, max(2 * (self.points_per_region or 0), 16))
 
     def start(self, plan: Plan) -> Solver:
+        if self.points_per_region is not None:
+            most = min(8 * MOST_LEAVES, 2**24 // (plan.dim + plan.outputs))
+            return stepwise.StepwiseSolver.of(plan, self.points_per_region, 1, most, one_a_step=False)
         return MiserSolver(self.explore, Partition.grid(np.ones(plan.dim, np.int64)), np.zeros(1))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from distmc import checks
 from distmc.batches.batch import Batch
-from distmc.batches.draws import Draws, RunningMean
+from distmc.batches.draws import Draws, Ends, RunningMean
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Solver, Work
 from distmc.methods.base import Method
@@ -23,19 +23,22 @@ from distmc.problem.combined import Combined
 from distmc.problem.integrand import Problem, Signature
 from distmc.samplers.base import Bins, Points, Uniform
 from distmc.statistics.moments import Moments, summarise
-from distmc.statistics.scaled import EMPTY, Scaled
+from distmc.statistics.scaled import EMPTY, Scaled, factor
 from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array
 
 PILOT = 4096
+PROOF_PILOT = 256  # And an eighth more for each control. A proof loses little by rough slopes.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reduction(Method):
     name: ClassVar[str] = "plain"
+    proves: ClassVar[bool] = True
     antithetic: bool
     means: tuple[float, ...]
+    ranges: tuple[tuple[float, float], ...]  # Of the controls, if all have one.
     bins: tuple[int, int] | None  # The axis, and how many.
     rewrites: tuple[str, ...]  # The techniques that change the function itself.
     batch_size: int | None
@@ -48,8 +51,14 @@ class Reduction(Method):
         rewrites = ("conditioning",) * (techniques.Conditioning in chosen)
         rewrites += ("common random numbers",) * (techniques.Difference in chosen or techniques.Sensitivity in chosen)
         antithetic = techniques.Antithetic in chosen
+        ranges = tuple((low, high) for each in combined.ranges for low, high in each.T.tolist())
         return Reduction(
-            antithetic=antithetic, means=tuple(combined.means), bins=bins, rewrites=rewrites, batch_size=batch_size
+            antithetic=antithetic,
+            ranges=ranges if np.isfinite(ranges).all() else (),
+            means=tuple(combined.means),
+            bins=bins,
+            rewrites=rewrites,
+            batch_size=batch_size,
         )
 
     def check(self, problem: Problem, max_evals: int) -> None:
@@ -60,7 +69,8 @@ class Reduction(Method):
         return ReductionSolver(self, RunningMean.empty(plan.outputs), Moments.empty(1, 2 * plan.outputs))
 
     def pilot(self, plan: Plan) -> "PilotColumns":
-        size = min(plan.remaining // 10, max(PILOT, 64 * self.bins[1] if self.bins else 0)) // 2 * 2
+        wanted = PROOF_PILOT + PROOF_PILOT // 8 * len(self.means) if plan.rules else PILOT
+        size = min(plan.remaining // 10, max(wanted, 64 * self.bins[1] if self.bins else 0)) // 2 * 2
         every = self.batch_size and self.batch_size + self.batch_size % 2
         stream, sampler = plan.stream.child("pilot"), Uniform(plan.dim)
         return PilotColumns(start=0, stop=size, stream=stream, sampler=sampler, paired=self.antithetic, every=every)
@@ -74,7 +84,19 @@ class Columns(Draws):
     paired: bool
     slopes: Array | None = None
     means: Array | None = None
-    exponent: Array | None = None  # The units of the slopes and the means.
+    ranges: Array | None = None  # Of the controls, as (2, k).
+    exponent: Array | None = None  # The units of those three.
+
+    @property
+    def per_draw(self) -> int:
+        return 1 + self.paired
+
+    def ends(self, own: Ends) -> Ends:
+        if self.ranges is None or self.slopes is None or self.exponent is None:
+            return own
+        shifts = (self.ranges - self.means)[:, :, None] * self.slopes
+        shifts = shifts * factor(self.exponent[: len(own.low)], own.exponent)
+        return Ends(own.low - shifts.max(axis=0).sum(axis=0), own.high - shifts.min(axis=0).sum(axis=0), own.exponent)
 
     @classmethod
     def evaluate(cls, problem: Problem, u: Array) -> Values:
@@ -84,6 +106,10 @@ class Columns(Draws):
         widened = Signature((width,), signature.is_complex, uses_rng=signature.uses_rng)
         wide = replace(problem, f=f, signature=widened, value_range=None)
         values = wide.evaluate(u)
+        if problem.value_range is not None:
+            own = values.raw[:, : signature.outputs]
+            own[slice(0) if values.failed is None else values.failed] = problem.neutral
+            problem.check(own, partial(problem.where, u))
         known = values.known_values  # A sampler's call gives other draws when it is paired or has controls.
         return replace(
             values,
@@ -94,14 +120,19 @@ class Columns(Draws):
         v = self.stream.uniform(self.size // (1 + self.paired), self.sampler.inputs, self.start)
         return self.sampler.draw(np.asfortranarray(np.concatenate([v, 1 - v])) if self.paired else v)
 
-    def reduce(self, points: Points, values: Values) -> Any:
-        """The corrected draws' summary; and the moments of the single and of the paired values, side by side."""
+    def corrected(self, columns: Scaled) -> tuple[Scaled, Array]:
+        """The draws; and the single and the paired values, side by side."""
         assert self.slopes is not None and self.exponent is not None
-        single, m = values.scaled(points.log_weight).at(self.exponent), self.slopes.shape[1]
+        width, m = len(self.exponent), self.slopes.shape[1]
+        single = Scaled(columns.data[:, :width], columns.exponent[:width]).at(self.exponent)
         draws = _pair(single) if self.paired else single
         corrected = Scaled.of(draws[:, :m] - (draws[:, m:] - self.means) @ self.slopes)
-        stages = summarise(Scaled.of(np.hstack([single[: len(draws), :m], draws[:, :m]])))[0]
-        return *summarise(corrected.times(Scaled(np.ones(1), self.exponent[:m]))), stages
+        stages = np.hstack([single[: len(draws), :m], draws[:, :m]])
+        return corrected.times(Scaled(np.ones(1), self.exponent[:m])), stages
+
+    def reduce(self, points: Points, values: Values) -> Any:
+        draws, stages = self.corrected(values.scaled(points.log_weight))
+        return *summarise(draws), draws if self.keep else None, summarise(Scaled.of(stages))[0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,7 +172,7 @@ class ReductionSolver(Solver):
             if not plan.pending:
                 self.learn(plan, batch, self.pilot)
             return None
-        self.stages.absorb(summary[2])
+        self.stages.absorb(summary[3])
         estimate = self.mean.add(summary[0], summary[1], last=not plan.pending)
         if estimate is None:
             return None
@@ -190,6 +221,9 @@ class ReductionSolver(Solver):
 
     def freeze(self, plan: Plan, **choices: Any) -> None:
         choices["stream"] = plan.stream.child("reduced")
+        if self.method.ranges:
+            ranges = np.array(self.method.ranges).T
+            choices["ranges"] = Scaled(ranges, np.zeros(1)).at(choices["exponent"][plan.outputs :])
         self.draws = Columns(**vars(self.method.pilot(plan)) | choices)
 
     def ratios(self) -> dict[str, float]:

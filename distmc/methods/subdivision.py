@@ -6,12 +6,13 @@ before its points are drawn, which keeps the round unbiased.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from distmc import checks
+from distmc.batches import stepwise
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Solver
 from distmc.batches.strata import LEAST, RecentSamples, RegionStatistics, StrataSolver, region_statistics
@@ -34,6 +35,8 @@ class Subdivision(Method):
     Args:
         axes_per_split: The s of s-division. A region is halved along this many axes at once, into 2**s parts.
         max_regions: Division stops here, and later rounds only add points.
+        points_per_region: Follow Abdul Rahman to the letter: every region gets so many points, and each step divides
+            only the one with the largest error. Fresh points then give the estimate. It is slower than the default.
 
     >>> method = distmc.Subdivision(axes_per_split=2)
     >>> result = distmc.integrate(lambda x: (x**2).sum(axis=1) < 1, [-1, -1], [1, 1], method=method, rng=1)
@@ -45,18 +48,25 @@ class Subdivision(Method):
     proves: ClassVar[bool] = True
     axes_per_split: int = 1
     max_regions: int = 2**14
+    points_per_region: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes_per_split", checks.whole("axes_per_split", self.axes_per_split, most=10))
         object.__setattr__(self, "max_regions", checks.whole("max_regions", self.max_regions, most=MAX_REGIONS))
+        object.__setattr__(self, "points_per_region", stepwise.checked(self.points_per_region))
 
     def check(self, problem: Problem, max_evals: int) -> None:
         if self.axes_per_split > problem.domain.dim:
             raise InputError(f"axes_per_split is {self.axes_per_split}, but there are {problem.domain.dim} axes")
-        super().check(problem, max_evals)
+        self.require(max_evals, max(2 * (self.points_per_region or 0), 16))
+
+    def learner(self, plan: Plan) -> Solver:
+        return replace(self, points_per_region=None).start(plan)
 
     def start(self, plan: Plan) -> Solver:
         most = min(self.max_regions, 2**24 // (plan.dim + plan.outputs))
+        if self.points_per_region is not None:
+            return stepwise.StepwiseSolver.of(plan, self.points_per_region, self.axes_per_split, most, one_a_step=True)
         whole = Partition.grid(np.ones(plan.dim, np.int64))
         return SubdivisionSolver(whole, axes_per_split=self.axes_per_split, max_regions=most)
 

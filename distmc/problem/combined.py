@@ -37,6 +37,18 @@ def _fresh(source: Any) -> Any:
     )
 
 
+def _range(control: Controls) -> Array:
+    """As (2, k)."""
+    try:
+        ends = (-np.inf, np.inf) if control.value_range is None else control.value_range
+        low, high = (np.broadcast_to(np.ravel(np.array(end, float)), np.size(control.means)) for end in ends)
+        if control.value_range is None or (np.isfinite(high - low).all() and (low < high).all()):
+            return np.array([low, high])
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"a control's value_range must be (low, high), each finite, not {control.value_range!r}")
+
+
 class Combined(Identified):
     """The user's functions as one. Called, it gives what is to be estimated; `columns` gives what is to be measured."""
 
@@ -64,6 +76,13 @@ class Combined(Identified):
         self.means = [
             checks.number("each of means", m, -np.inf) for c in self.controls for m in np.ravel(c.means).tolist()
         ]
+        self.ranges = [_range(control) for control in self.controls]
+
+    def check_bounded(self) -> None:
+        if odd := self.chosen.keys() - {Antithetic, Controls}:
+            raise InputError(f"{min(kind.__name__ for kind in odd)} does not go with value_range or lipschitz")
+        if any(control.value_range is None for control in self.controls):
+            raise InputError("with value_range or lipschitz, each of the Controls needs a value_range of its own")
 
     def identity(self) -> dict[str, Any]:
         slope = self.chosen.get(Sensitivity)
@@ -103,8 +122,11 @@ class Combined(Identified):
     def _columns(self, pilot: bool, rows: tuple[int, ...], source: Any, *rest: Any) -> Array:
         sides = self.sides(self.f, source, *rest) if pilot else ()
         parts = [np.subtract(*sides) if pilot and Conditioning not in self.chosen else self(source, *rest)]
-        for control in self.controls:
+        for control, (low, high) in zip(self.controls, self.ranges, strict=True):
             parts.append(np.asarray(control.function(_fresh(source), *rest)))
             if parts[-1].size != np.prod(rows, dtype=int) * np.size(control.means):
                 raise InputError(f"a control with {np.size(control.means)} means returned shape {parts[-1].shape}")
+            values = parts[-1].reshape(-1, len(low))
+            if control.value_range is not None and (outside := (values < low) | (values > high)).any():
+                raise InputError(f"a control returned {values[outside][0]}, outside its value_range")
         return np.concatenate([np.reshape(part, (*rows, -1)) for part in (*parts, *sides)], axis=-1)

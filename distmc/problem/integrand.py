@@ -12,7 +12,7 @@ from distmc.errors import InputError
 from distmc.problem import external
 from distmc.problem.answers import GROUP, Answers, show
 from distmc.problem.caller import Caller
-from distmc.problem.domain import Domain
+from distmc.problem.domain import Box, Domain
 from distmc.statistics.derived import Derived
 from distmc.statistics.values import KnownValues, Values
 from distmc.stored import Array, Stored
@@ -35,6 +35,7 @@ class Signature(Stored):
     by_column: bool = False  # It reads column-major points correctly, so they need no copy.
     constant: float | complex | None = None  # The bare scalar that it returns, if it does.
     uses_rng: bool = False  # A sampler was seen to use its generator, so later calls need no watching.
+    is_noisy: bool = False  # A point was seen to give two values.
 
     @property
     def outputs(self) -> int:
@@ -72,6 +73,7 @@ class Problem:
     vectorized: bool = True
     log: bool = False
     value_range: tuple[float, float] | None = None
+    lipschitz: float | None = None
     zero_nonfinite: bool = False
     name: str = "f"
     hints: Array | None = None  # Points of the unit cube where the user says that something happens.
@@ -91,6 +93,12 @@ class Problem:
     def call_multiple(self) -> int:
         """Calls may be cut at multiples of this many points without changing how BLAS rounds."""
         return GROUP if self.vectorized else 1
+
+    @property
+    def slopes(self) -> Array:
+        """The Lipschitz constant along each axis of the unit cube."""
+        assert self.lipschitz is not None and isinstance(self.domain, Box)
+        return self.lipschitz * self.domain.width
 
     def without_code(self) -> "Problem":
         """The same facts, for a process that only coordinates."""
@@ -116,7 +124,7 @@ class Problem:
         if not self.skips_failures or not answers.failures:
             return np.zeros(len(u), bool) if self.skips_failures else None, ""
         row, reason = min(answers.failures.items())
-        first = f"at {self._where(u[row : row + 1])}, {self.name} {reason}"
+        first = f"at {self.where(u, row)}, {self.name} {reason}"
         return np.isin(np.arange(len(u)), list(answers.failures)), first
 
     def evaluate(self, u: Array) -> Values:
@@ -127,7 +135,7 @@ class Problem:
             blank = np.zeros((len(u), self.signature.outputs), complex if self.signature.is_complex else float)
             raw = np.where(failed[:, None], self.neutral, blank if answers.all_failed else raw)
         # The function may have edited x, so a message maps the point again.
-        raw, n_nonfinite = self.check(raw, lambda row: self._where(u[row : row + 1]))
+        raw, n_nonfinite = self.check(raw, lambda row: self.where(u, row))
         if log_jacobian is not None and np.iscomplexobj(log_jacobian):
             raw, log_jacobian = self.flipped(raw, log_jacobian.imag[:, None] > 0), log_jacobian.real
         derived = Derived.blank(len(u)) if answers.all_failed else answers.derived
@@ -152,8 +160,8 @@ class Problem:
             return values
         return replace(values, log_boundary_mass=(values.log_sizes + corner[:, None]).max(axis=0))
 
-    def _where(self, u: Array) -> str:
-        return f"x = {show(self.domain.map(u)[0][0])}"
+    def where(self, u: Array, row: int) -> str:
+        return f"x = {show(self.domain.map(u[row : row + 1])[0][0])}"
 
     def threaded(self) -> AbstractContextManager[Any]:
         return pools().limit(limits=self.threads) if self.threads > 1 else nullcontext()

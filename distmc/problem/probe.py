@@ -46,8 +46,8 @@ def probe(problem: Problem, u: Array) -> tuple[Signature, int]:
 def check_signature(problem: Problem, signature: Signature) -> Signature:
     if not 0 < signature.outputs <= MAX_OUTPUTS:
         raise InputError(f"{problem.name} has {signature.outputs:,} outputs; it may have from 1 to {MAX_OUTPUTS:,}")
-    if signature.is_complex and (problem.is_likelihood or problem.value_range):
-        raise InputError(f"{problem.name} returned complex values, but evidence and value_range need real ones")
+    if signature.is_complex and (problem.is_likelihood or problem.value_range or problem.lipschitz):
+        raise InputError(f"{problem.name} returned complex values, but evidence and proofs need real ones")
     if isinstance(problem, LimitState) and (signature.shape or signature.is_complex):
         raise InputError("g must return one real number for each point. If any of several may fail, take their minimum")
     if problem.is_likelihood and signature.shape:
@@ -127,7 +127,7 @@ class _Prober:
         # A noisy function differs from call to call; a faulty one differs only with the company of a point.
         if not _close(second, first[rows], 1e-2) and self.repeats([(rows, second), (slice(self.many), first)]):
             raise self.refuse("gave a point a value that depends on the other points in the call")
-        return signature
+        return replace(signature, is_noisy=not _close(second, first[rows], 1e-2))
 
     def repeats(self, calls: list[tuple[slice, Array]]) -> bool:
         return all(_close(self.call(rows), answer, 0) for rows, answer in calls * REPEATS)

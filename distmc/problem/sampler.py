@@ -71,9 +71,12 @@ class SamplerProblem(Problem):
 
     def evaluate(self, u: Array) -> Values:
         answer = self.draw(u) if self.signature.uses_rng else self.checked_draw(u)[0]
-        raw, n_nonfinite = self.check(self.rows(answer, len(u)), lambda row: f"draw {row} of a batch of {len(u)}")
+        raw, n_nonfinite = self.check(self.rows(answer, len(u)), lambda row: self.where(u, row))
         wanted = self.fingerprinted and len(u) <= MOST_KNOWN and not n_nonfinite
         return Values(raw, self.log, None, n_nonfinite, known_values=KnownValues(u, raw, self.name) if wanted else None)
+
+    def where(self, u: Array, row: int) -> str:
+        return f"draw {row} of a batch of {len(u)}"
 
     def core(self) -> "SamplerProblem":
         """The sampler of the core of nested sets."""

@@ -26,6 +26,7 @@ class Controls:
     Args:
         function: Takes the same arguments as f, or as the sampler, and returns (n,) or (n, k) values.
         means: Their k exact integrals, or means.
+        value_range: Bounds `(low, high)` that their values never leave, each a number or k of them. A proof needs it.
 
     >>> result = distmc.integrate(np.exp, 0, 1, variance_reduction=[distmc.Controls(lambda x: x, 0.5)], rng=1)
     >>> round(result.details["variance_ratios"]["controls"], 2)
@@ -34,6 +35,7 @@ class Controls:
 
     function: Callable[..., Any]
     means: ArrayLike
+    value_range: tuple[ArrayLike, ArrayLike] | None = None
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from distmc.batches.plan import Plan
 from distmc.batches.solver import Solver
 from distmc.checkpoints import identity
 from distmc.errors import InputError
-from distmc.methods import proved
 from distmc.methods.base import Method
 from distmc.methods.enumeration import Enumeration
 from distmc.methods.plain import Plain
+from distmc.methods.proved import starting
 from distmc.methods.reduction import Reduction
 from distmc.options import Options
 from distmc.problem import alarm
@@ -57,20 +57,22 @@ class Job:
         if span and domain.has_jacobian:
             raise InputError(
                 "value_range needs a finite box with fixed limits and no proposal, or the weighted values would have "
-                "no bound. Change variables to a finite box, and bound the integrand there"
+                "no bound. Change variables to a finite box, or state that bound to Rejection and use its measure"
+            )
+        if options.lipschitz and (domain.has_jacobian or problem.log or options.on_failure == "skip"):
+            raise InputError(
+                'lipschitz needs a finite box with fixed limits, and neither log=True nor on_failure="skip"'
             )
         if problem.log and domain.volume.data[0] < 0:
             raise InputError(
                 "with log=True the integral must not be negative, but the limits are reversed: add iπ to ln f instead"
             )
-        allowed = rules.candidates(
-            options.stop, options.rtol, options.atol, None if span is None else not problem.log and span[0] < 0
-        )
         problem = replace(
             problem,
             args=problem.args if isinstance(problem.args, tuple) else (problem.args,),
             vectorized=problem.vectorized and not (isinstance(problem.f, External) and problem.f.takes_one_point),
             value_range=span,
+            lipschitz=None if options.stop == "student" else options.lipschitz,
             zero_nonfinite=options.nonfinite == "zero",
             threads=max(int(options.resources.get("CPU", 1)), 1),
             call_seconds=problem.f.call_seconds if isinstance(problem.f, Program) else problem.call_seconds,
@@ -84,8 +86,7 @@ class Job:
             raise InputError("here timeout needs workers: without them it works only in the main thread, on Unix")
         if techniques is not None and techniques != []:
             problem, method = _reducing(problem, method, techniques)
-        if isinstance(method, Enumeration):
-            allowed = ()
+        allowed = _rules(problem, method, options)
         if allowed and not method.proves:
             raise InputError(
                 f"{method.name} cannot give a proved result, since its points are not independent draws. "
@@ -93,7 +94,7 @@ class Job:
             )
         # A proof needs no hints. In several dimensions auto does better to start from them than to cut the axes.
         starts_there = problem.is_likelihood or (method.name == "auto" and domain.dim > 2)
-        if problem.hints is not None and not allowed and not starts_there:
+        if problem.hints is not None and not (allowed or problem.lipschitz or starts_there):
             problem = replace(problem, domain=CutBox(domain, problem.hints))
         method.check(problem, options.max_evals)
         facts = _identity(problem, method) if options.checkpoint or options.evaluations else {}
@@ -113,7 +114,9 @@ class Job:
 
     @property
     def stop(self) -> str:
-        return self.options.stop or "cheapest" if self.rules else "student"
+        if not self.rules:
+            return "lipschitz" if self.problem.lipschitz else "student"
+        return self.options.stop or "cheapest"
 
     def identity(self) -> dict[str, Any]:
         """What must not change between a checkpoint and the run that continues it, besides the function's values."""
@@ -135,19 +138,41 @@ class Job:
         min_round = min(options.min_round, options.max_evals // 16)  # So that rounds enough are left to learn from.
         cost, n_samples = options.eval_cost, options.effective_sample_size or 0
         return Plan(
-            state.agenda, problem, stream, self.goal, options.max_evals, min_round, cost, n_samples, self.learned
+            state.agenda,
+            problem,
+            stream,
+            self.goal,
+            options.max_evals,
+            min_round,
+            cost,
+            n_samples,
+            self.learned,
+            self.rules,
         )
 
     def start(self, plan: Plan) -> Solver:
-        return proved.start(self.method, self.rules, plan) if self.rules else self.method.start(plan)
+        return starting.start(self.method, plan) if self.rules else self.method.start(plan)
+
+
+def _rules(problem: Problem, method: Method, options: Options) -> tuple[str, ...]:
+    """The proved rules that may run. Exact sums, and grids with a Lipschitz constant, are certain without one."""
+    span, signed = problem.value_range, None
+    if span or problem.lipschitz:
+        has_controls = isinstance(method, Reduction) and bool(method.means)
+        signed = span is None or has_controls or (not problem.log and span[0] < 0)
+    allowed = rules.candidates(options.stop, options.rtol, options.atol, signed)
+    is_certain = method.name == "riemann" and problem.lipschitz and options.stop is None
+    return () if is_certain or isinstance(method, Enumeration) else allowed
 
 
 def _reducing(problem: Problem, method: Method, techniques: Sequence[Technique]) -> tuple[Problem, Method]:
     combined = Combined(problem.f, techniques, len(problem.args), 1 + isinstance(problem, SamplerProblem))
     if method.name not in ("auto", "plain"):
         raise InputError(f'variance_reduction works on independent points, so with method="plain", not {method.name}')
-    if problem.log or problem.value_range:
-        raise InputError("variance_reduction goes with neither log=True nor value_range")
+    if problem.log:
+        raise InputError("variance_reduction does not go with log=True")
+    if problem.value_range or problem.lipschitz:
+        combined.check_bounded()
     if problem.skips_failures and combined.controls:
         raise InputError('Controls do not go with on_failure="skip", since their means include the part that fails')
     if isinstance(problem, SamplerProblem) and Binned in combined.chosen:
@@ -159,6 +184,7 @@ def _reducing(problem: Problem, method: Method, techniques: Sequence[Technique])
 def _identity(problem: Problem, method: Method) -> dict[str, Any]:
     facts = {"function": problem.name, **problem.domain.describe(), "method": method.name}
     facts |= {"method_options": method.describe(), "log": problem.log, "value_range": problem.value_range}
+    facts |= {"lipschitz": problem.lipschitz}
     facts |= {"args": [identity.of_argument(arg) for arg in problem.args], "values": {}}
     facts |= {"points": None if problem.hints is None else problem.hints.round(12)}
     # The user's code may fail here, or work only on the workers. The run's first calls then say why.

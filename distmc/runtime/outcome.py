@@ -108,8 +108,8 @@ def _warnings(run: Run, status: str, estimate: Estimate | None) -> list[str]:
             found.append(f"the tolerance was not met within {status}: {_remedy(run, estimate, status)}")
         if lacks_samples:
             found.append(f"effective_sample_size={plan.n_samples:,} was not reached within {status}: raise that")
-    if estimate is not None and not estimate.verdict:
-        found += dict.fromkeys([*plan.goal.doubts(estimate), *estimate.cautions])
+    if estimate is not None:
+        found += dict.fromkeys([*([] if estimate.verdict else plan.goal.doubts(estimate)), *estimate.cautions])
     if run.state.n_nonfinite:
         found.append(f"{run.state.n_nonfinite:,} of {plan.spent:,} values were not finite and were counted as zero")
     if (earlier := run.state.continuation) and earlier.n_unused and plan.spent > earlier.n_evals:

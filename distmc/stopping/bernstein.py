@@ -6,6 +6,7 @@ supermartingale, where ψ(λ) = -ln(1 - λ) - λ. Ville's inequality bounds it a
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,6 +25,7 @@ def _bet(width: float, variance: float) -> float:
 
 @dataclass
 class Bernstein(Rule):
+    anytime: ClassVar[bool] = True
     target: Target
     n_draws: int = 0
     total: float = 0.0
@@ -71,6 +73,6 @@ class Bernstein(Rule):
     def done(self) -> bool:
         return self.met
 
-    def answer(self) -> tuple[float, float, float] | None:
+    def answer(self) -> tuple[float, float, float]:
         centre, width = self.staked / self.stake, (math.log(2 / self.target.delta) + self.penalty) / self.stake
         return centre, max(centre - width, 0), min(centre + width, 1)

@@ -51,5 +51,8 @@ class Gbas(RelativeRule):
         self.n_hits = k
         self.estimate = (k - 1) / rng.gamma(self.n_draws)  # The sum of n exponential variables, drawn at once.
 
+    def was_lucky(self, n_left: int) -> bool:
+        return self.n_draws * (1 + self.target.rtol) ** 2 > self.n_draws + n_left
+
     def standard_error(self, deviation: float) -> float:
         return (self.estimate or 0.0) / max(self.n_hits - 2, 1) ** 0.5

@@ -30,6 +30,8 @@ class Rule(Stored):
     """Consumes independent, identically distributed draws in [0, 1], in order, until it has an answer."""
 
     from_zero: ClassVar[bool] = False  # A draw of 0 must stand for the value 0.
+    anytime: ClassVar[bool] = False  # Whether it has an interval however the run ends.
+    most_outputs: ClassVar[int] = 2**62  # For it to be chosen by default.
     target: Target
     n_draws: int  # Exactly how many it has used.
 
@@ -62,6 +64,10 @@ class Rule(Stored):
         """The estimate of the mean and a proved interval, if there is one yet."""
         raise NotImplementedError
 
+    def was_lucky(self, n_left: int) -> bool:
+        """Whether a run whose mean lies in the interval might well have used up the draws that this one has left."""
+        return False
+
     def standard_error(self, deviation: float) -> float:
         """That of the answer, given the standard deviation of one draw."""
         return deviation / self.n_draws**0.5
@@ -78,7 +84,7 @@ class RelativeRule(Rule):
         if atol:
             return "bounds the relative error only, so it takes no atol"
         if signed:
-            return "needs values that are never negative, so value_range cannot start below 0"
+            return "needs values that are never negative, so a value_range that does not start below 0, and no Controls"
         return None if 0 < rtol < 1 else "needs rtol between 0 and 1"
 
     @property

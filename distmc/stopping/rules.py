@@ -3,12 +3,19 @@
 from distmc import checks
 from distmc.errors import InputError
 from distmc.stopping.bernstein import Bernstein
+from distmc.stopping.betting import Betting
 from distmc.stopping.dklr import Dklr
 from distmc.stopping.gbas import Gbas
 from distmc.stopping.hoeffding import Hoeffding
 from distmc.stopping.rule import Rule
 
-PROVED: dict[str, type[Rule]] = {"gbas": Gbas, "dklr": Dklr, "hoeffding": Hoeffding, "bernstein": Bernstein}
+PROVED: dict[str, type[Rule]] = {
+    "gbas": Gbas,
+    "dklr": Dklr,
+    "hoeffding": Hoeffding,
+    "bernstein": Bernstein,
+    "betting": Betting,
+}
 NAMES = ("student", *PROVED)
 
 

@@ -15,8 +15,8 @@ def test_j_beats_the_text_at_its_own_budgets():
     module = example("abdul_rahman")
     assert pytest.approx(3.244540459, abs=1e-9) == module.EXACT
     for s, result in module.main().items():
-        budget, theirs = module.TEXT[s]
-        assert result.n_evals <= budget and result.standard_error < theirs
+        steps, points, theirs = module.TEXT[s]
+        assert result.n_evals <= (steps * 2**s + 1) * points and result.standard_error < theirs
         assert_holds(result, module.EXACT)
 
 

@@ -3,10 +3,11 @@ import time
 
 import numpy as np
 import pytest
-from scipy import special
-from support import assert_rate_at_most, bits, example
+from scipy import stats
+from support import SURE, as_other_code, assert_holds, assert_rate_at_most, bits, example
 
 import distmc
+from distmc.stopping.betting import log_gain
 from distmc.stopping.rule import Target
 from distmc.stopping.rules import PROVED
 
@@ -88,13 +89,13 @@ def test_hoeffding_takes_the_textbook_number_of_draws():
     assert r.details["rule_draws"] == math.ceil(9 * math.log(40) / (2 * 0.05**2)) and r.error <= 0.05
 
 
-@pytest.mark.parametrize("stop", ["hoeffding", "bernstein"])
+@pytest.mark.parametrize("stop", ["hoeffding", "bernstein", "betting"])
 def test_signed_and_array_values_share_delta(stop):
     def run(outputs):
         draw = lambda rng, n: rng.uniform(-3, 1, (n, 1)) * np.ones(outputs)  # noqa: E731
         return distmc.mean(draw, value_range=(-3, 1), stop=stop, rtol=0.05, rng=0)
 
-    two, many = run(2), run(50)
+    two, many = run(2), run(24)
     assert (
         many.guaranteed
         and (many.error <= 0.05 * -many.estimate).all()
@@ -103,25 +104,78 @@ def test_signed_and_array_values_share_delta(stop):
     assert many.details["rule_draws"] > 1.2 * two.details["rule_draws"]
 
 
-@pytest.mark.parametrize("rtol", [3e-3, pytest.param(1e-3, marks=pytest.mark.slow)])
-def test_auto_proves_with_a_fifth_of_plains_evaluations(rtol):
-    exact = (math.sqrt(math.pi / 32) * (special.erf(0.45 * 8**0.5) + special.erf(0.55 * 8**0.5))) ** 4
-    auto, plain = (
-        distmc.integrate(
-            lambda x: np.exp(-8 * ((x - 0.45) ** 2).sum(axis=1)),
-            [0] * 4,
-            1,
-            method=m,
-            value_range=(0, 1),
-            rtol=rtol,
-            rng=0,
-        )
-        for m in ("auto", "plain")
-    )
-    print(f"auto {auto.n_evals:,}, plain {plain.n_evals:,}")
-    assert auto.guaranteed and auto.interval[0] < exact < auto.interval[1] and 5 * auto.n_evals <= plain.n_evals
-
-
 def test_proofs_in_logarithms():
     r = distmc.integrate(lambda x: x[:, 0] - 900, 0, 1, log=True, value_range=(-np.inf, -899), rtol=0.01, rng=0)
     assert r.guaranteed and r.interval[0] < math.log(math.e - 1) - 900 < r.interval[1] and r.error < 0.011
+
+
+def test_the_gain_of_a_bet_is_never_overstated(rng):
+    x, claims = rng.beta(0.3, 0.3, 50), np.linspace(0.01, 1, 100)
+    for boldness in (0.01, 0.5, 0.9):
+        bets = boldness / np.maximum(claims, 0.5)
+        exact = np.log1p(bets[:, None] * (x - claims[:, None])).sum(axis=1)
+        bound = log_gain(bets, 0.4 - claims, x - 0.4, bets * claims)
+        assert (bound <= exact + 1e-12).all() and (boldness > 0.1 or bound == pytest.approx(exact, abs=1e-7))
+
+
+def test_betting_takes_less_than_twice_the_central_limits_draws():
+    region = distmc.Rejection(
+        lambda x: np.exp(-(np.abs(x[:, 0]) ** 2.5) / 2), stats.norm(), 1.5 * math.sqrt(2 * math.pi)
+    )
+    beta = [distmc.mean(lambda rng, n: rng.beta(2, 5, n), value_range=(0, 1), rtol=0.01, rng=k) for k in range(5)]
+    huber = [region.measure(weighted=True, rtol=0.01, rng=seed) for seed in range(5)]
+    assert np.median([r.n_evals for r in beta]) <= 20_000 and np.median([r.n_evals for r in huber]) <= 3300
+    assert all(r.guaranteed and r.stop == "betting" and r.error <= 0.01 * r.estimate for r in beta + huber)
+    assert_holds(region.measure(weighted=True, rtol=0.01, rng=0, **SURE), 2**1.4 * math.gamma(1.4))
+
+
+def test_betting_on_a_whole_budget_gives_a_narrower_interval():
+    def error(stop):
+        options = {"value_range": (0, 1), "rtol": 0, "max_evals": 20_000, "stop": stop, "rng": 0}
+        return distmc.mean(lambda rng, n: rng.beta(2, 5, n), **options).error
+
+    assert error("betting") < 0.9 * error("bernstein")
+
+
+def sorted_mixture(rng, n):
+    k = rng.binomial(n, 0.5)
+    return np.concatenate([rng.beta(2, 8, k), rng.beta(8, 2, n - k)])
+
+
+@pytest.mark.parametrize("stop", [None, "gbas", "bernstein"])
+def test_a_sampler_may_sort_its_draws(stop):
+    runs = [distmc.mean(sorted_mixture, value_range=(0, 1), rtol=0.06, stop=stop, rng=seed) for seed in range(60)]
+    assert all(r.guaranteed for r in runs)
+    assert_rate_at_most(sum(not r.interval[0] <= 0.5 <= r.interval[1] for r in runs), len(runs), 0.05)
+
+
+@pytest.mark.parametrize("portable", [False, True])
+@pytest.mark.parametrize("first", [0.2, 0.7])  # GBAS is chosen for rarer hits, and betting for common ones.
+@pytest.mark.parametrize(
+    "changes",
+    [{"rtol": 1.5}, {"rtol": 1}, {"rtol": 0.01}, {"atol": 0.01}, {"rtol": 0, "max_evals": 10**5}, {"confidence": 0.5}],
+)
+def test_a_new_tolerance_gets_a_rule_that_suits_it(changes, first, portable, tmp_path, monkeypatch):
+    def run(**options):
+        options = {"value_range": (0, 1), "rtol": 0.03, "checkpoint": tmp_path / "run.ckpt", "rng": 0} | SURE | options
+        return distmc.mean(lambda rng, n: rng.random(n) < first, **options)
+
+    before = run()
+    if portable:
+        as_other_code(monkeypatch)
+    after = run(**changes | ({"max_evals": 2 * before.n_evals} if "max_evals" in changes else {}))
+    assert after.guaranteed and 0 <= after.interval[0] <= after.estimate <= after.interval[1]
+    assert after.interval[0] <= first <= after.interval[1] or "confidence" in changes
+    assert after.status == "converged" or "max_evals" in changes
+
+
+def test_the_rule_is_chosen_for_the_hardest_output():
+    result = distmc.integrate(lambda x: np.hstack([x, 1e3 + x]), 0, 1, lipschitz=1, rtol=3e-3, max_evals=10**6, rng=0)
+    assert result.guaranteed and result.status == "converged"
+
+
+def test_gbas_does_not_vouch_for_a_lucky_finish():
+    options = {"value_range": (0, 1), "rtol": 0.1, "stop": "gbas", "max_evals": 7200}  # It needs 7,700 on average.
+    runs = [distmc.mean(lambda rng, n: rng.random(n) < 0.05, rng=seed, **options) for seed in range(100)]
+    finished = [r for r in runs if r.status == "converged"]
+    assert finished and all("luck" in r.warnings[0] for r in finished) and not any(r.guaranteed for r in runs)

@@ -55,3 +55,34 @@ def test_no_bias_and_honest_intervals(name, seeds, budget):
     print(f"{name}: covered {1 - missed / seeds:.1%}, bias {bias:+.2f} standard errors")
     assert_unbiased(estimates, exact)
     assert_rate_at_most(missed, seeds, 0.05 if name != "j" else 0.08)
+
+
+def test_one_region_a_step_gives_the_error_of_abdul_rahmans_table():
+    j = example("abdul_rahman")
+    result = j.as_in_the_text(1, rng=0)
+    assert result.regions["n_evals"].to_pylist() == [50_000] * 10 and result.standard_error < 2 * j.TEXT[1][2]
+    assert_holds(result, j.EXACT)
+
+
+@pytest.mark.parametrize("name", ["disc", "torus"])
+@pytest.mark.parametrize("method", [distmc.Miser(points_per_region=48), distmc.Subdivision(points_per_region=128)])
+@pytest.mark.parametrize("seeds", [40, pytest.param(400, marks=pytest.mark.slow)])
+def test_division_to_a_tolerance_has_no_bias_and_honest_intervals(name, method, seeds):
+    f, a, b, exact = cases()[name]
+    runs = [
+        distmc.integrate(f, a, b, method=method, rtol=0.02 if name == "torus" else 5e-3, rng=s) for s in range(seeds)
+    ]
+    missed = sum(abs(r.estimate - exact) > r.error for r in runs)
+    print(f"{method.name}, {name}: covered {1 - missed / seeds:.1%}, {runs[0].n_evals:,} evaluations")
+    assert all(r.status == "converged" and r.regions.num_rows > 8 for r in runs)
+    assert_unbiased([r.estimate for r in runs], exact)
+    assert_rate_at_most(missed, seeds, 0.05)
+
+
+@pytest.mark.parametrize("ratio", [0.25, 1])
+def test_a_ladder_has_the_ratio_that_was_asked_for(ratio):
+    options = {"method": distmc.Tempering(ratio=ratio), "log": True, "rtol": 0.1, "rng": 0}
+    result = distmc.integrate(lambda x: -((x - 0.5) ** 2).sum(axis=1) / 2e-4, [0, 0], 1, **options)
+    ladder = np.array(result.details["ladder"])
+    assert len(ladder) > 2 and ladder[1:] / ladder[:-1] == pytest.approx(1 + 1 / ratio)
+    assert_holds(result, np.log(2e-4 * np.pi))

@@ -52,6 +52,8 @@ class Tempering(Method):
     Args:
         ladder: "adaptive" sets each step by the overlap in a first pass; "geometric" takes the best ratio for a
             Gaussian of this dimension.
+        ratio: Press's ρ/R, for a geometric ladder of your own: each power is 1 + 1/ratio times the one below it. So 1
+            gives ..., 1/4, 1/2, 1.
         floor: The δ of sampling |f| + δ, which lets chains cross where f is 0. The estimate is still of f.
 
     >>> def log_peak(x):
@@ -63,17 +65,21 @@ class Tempering(Method):
 
     name: ClassVar[str] = "tempering"
     ladder: str = "adaptive"
+    ratio: float | None = None
     floor: float = 0.0
 
     def __post_init__(self) -> None:
         checks.choice("ladder", self.ladder, ("adaptive", "geometric"))
+        if self.ratio is not None:
+            object.__setattr__(self, "ratio", checks.number("ratio", self.ratio, 1e-6))
+            object.__setattr__(self, "ladder", "geometric")
         object.__setattr__(self, "floor", checks.number("floor", self.floor))
 
     def check(self, problem: Problem, max_evals: int) -> None:
         self.require(max_evals, 2 * FEWEST)
 
     def start(self, plan: Plan) -> Solver:
-        ratio = best_ratio(plan.dim, power=2) if self.ladder == "geometric" else None
+        ratio = self.ratio or best_ratio(plan.dim, power=2) if self.ladder == "geometric" else None
         log_floor = math.log(self.floor) if self.floor else -math.inf
         stream = plan.stream.child("pilot")
         return PassSeries(

@@ -1,0 +1,187 @@
+"""The course of a proof. Learning comes first and stays out of it, so the theorem applies given whatever was learned.
+
+If f lies between known ends, so does each draw: weights of at most B stretch them, and a control shifts them by its own
+range. Mapped onto [0, 1], those are the draws that the rules' theorems ask for.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from distmc.batches.batch import Batch
+from distmc.batches.draws import Draws, Ends, RunningMean
+from distmc.batches.nets import NetDraws
+from distmc.batches.plan import Plan
+from distmc.batches.solver import Regions, Solver, Work
+from distmc.methods.plain import PlainSolver
+from distmc.methods.proved import ends as ends_of
+from distmc.methods.proved.choice import FALLBACK, DrawScale, Offer, Scheme, cheapest
+from distmc.methods.proved.trials import Trials, net_draws
+from distmc.problem.sampler import SamplerProblem
+from distmc.samplers.learned import Learned
+from distmc.statistics.scaled import factor
+from distmc.stopping.estimate import Estimate
+from distmc.stopping.rule import Rule
+from distmc.stopping.rules import PROVED
+from distmc.stored import Array
+
+MOST_LEARNING = 2**20  # Evaluations.
+LUCKY = (
+    "the rule finished so near max_evals that it may have needed luck, and lucky runs come out high. So the result is "
+    "not guaranteed: run again with a new seed, and twice the max_evals"
+)
+
+
+def first_rule(plan: Plan) -> str:
+    return plan.rules[0] if len(plan.rules) == 1 else FALLBACK
+
+
+@dataclass
+class ProvedSolver(Solver):
+    ends: Ends | None  # Of f. With a Lipschitz constant they wait for its value in the middle.
+    uniform: Draws
+    scheme: Scheme
+    learner: Solver | None
+    learning: bool
+    share: float  # Of the evaluations that the proof is expected to need, what learning may cost.
+    trials: Trials | None = None
+    is_trying: bool = False
+    rules: list[Rule] = field(default_factory=list)  # One for each output.
+    mean: RunningMean | None = None
+    asked: int = 0
+
+    def ask(self, plan: Plan) -> None:
+        if self.ends is None:
+            return
+        if self.trials is not None and self.is_trying:
+            self.trials.ask(plan, self.ends, self.uniform)
+            if plan.pending:
+                return
+            self.is_trying = False
+            self.choose(plan, self.trials.means, self.trials.offers(self.uniform, self.ends))
+        if self.learner is not None and self.learning:
+            self.learner.ask(plan)
+            self.learning = plan.pending > 0
+        if not self.learning and (n := plan.remaining // (each := self.scheme.draws.per_draw) * each):
+            stream, self.trials = plan.stream.child("proved"), None
+            plan.add(replace(self.scheme.draws, start=self.asked, stop=self.asked + n, stream=stream, keep=True))
+            self.asked += n
+
+    def tell(self, plan: Plan, batch: Batch, summary: Any) -> Estimate | None:
+        if self.ends is None:
+            self.ends = ends_of.around(plan, summary)
+            return None
+        if self.trials is not None and self.is_trying:
+            estimate = self.trials.tell(plan, self.ends, batch, summary)
+        elif self.learner is not None and self.learning:
+            estimate = self.learn(plan, self.ends, self.learner, batch, summary)
+        else:
+            assert isinstance(batch, Draws)
+            return self.feed(plan, self.ends, batch, summary)
+        return estimate and replace(estimate, stage="proving", verdict=False)
+
+    def learn(self, plan: Plan, ends: Ends, learner: Solver, batch: Batch, summary: Any) -> Estimate | None:
+        if (estimate := learner.tell(plan, batch, summary)) is None:
+            return None
+        means, offers = estimate.value * factor(estimate.exponent, ends.exponent), []
+        for sampler, bound, rms in learner.proposals(plan):
+            variance = max(float(rms.at(ends.exponent)[0]) ** 2 - float(np.abs(means).max()) ** 2, 0)
+            offers.append(Offer(replace(self.uniform, sampler=sampler), bound, variance))
+        self.choose(
+            plan, means, offers + (self.trials.offers(self.uniform, ends, offers[0].variance) if self.trials else [])
+        )
+        if not self.learning:
+            plan.withdraw()
+        return estimate
+
+    def choose(self, plan: Plan, means: Array, offers: list[Offer]) -> None:
+        """Take the cheapest scheme, and end the learning if that has had its share."""
+        assert self.ends is not None
+        cost, scheme = cheapest(plan, self.ends, means, offers)
+        self.scheme = scheme or self.scheme
+        self.learning &= plan.spent < min(self.share * cost, plan.max_evals / 8, MOST_LEARNING)
+
+    def aim(self, plan: Plan, ends: Ends, n_left: int) -> None:
+        """A run that is continued with another tolerance may need a new rule, on draws that the old one never saw."""
+        atol, scale = float(plan.goal.atol.at(ends.exponent)[0]), DrawScale.of(ends, self.scheme)
+        suits = self.scheme.rule in plan.rules
+        if self.rules and suits:
+            horizon = max(rule.n_draws for rule in self.rules) + n_left
+            if all(rule.retarget(scale.target(plan, atol, k, horizon)) for k, rule in enumerate(self.rules)):
+                return
+        if self.rules or not suits:
+            self.scheme = replace(self.scheme, rule=first_rule(plan))
+        if self.mean is not None:
+            moments = self.mean.moments
+            shift = factor(moments.exponent, ends.exponent)
+            variance = float((moments.variance[0] * shift**2).max())
+            self.choose(plan, moments.mean[0] * shift, [Offer(self.scheme.draws, self.scheme.bound, variance)])
+        scale = DrawScale.of(ends, self.scheme)
+        self.rules = [PROVED[self.scheme.rule](scale.target(plan, atol, k, n_left)) for k in range(plan.outputs)]
+
+    def feed(self, plan: Plan, ends: Ends, batch: Draws, summary: Any) -> Estimate | None:
+        moments, tail, values = summary[:3]
+        n_left, rng = (plan.max_evals - plan.spent) // batch.per_draw, batch.stream.generator("rule", batch.start)
+        self.aim(plan, ends, n_left + len(values.data))
+        origin, span = DrawScale.of(ends, self.scheme)
+        draws = ends_of.checked(plan, (values.at(ends.exponent) - origin) / span)
+        if isinstance(plan.problem, SamplerProblem):  # It may have sorted its draws, and a rule reads them in order.
+            draws = draws[rng.permutation(len(draws))]
+        for rule, column in zip(self.rules, draws.T, strict=True):
+            rule.feed(column, rng)
+        done, self.mean = all(rule.done for rule in self.rules), self.mean or RunningMean.empty(plan.outputs)
+        if (estimate := self.mean.add(moments, tail, last=done or not plan.pending)) is None:
+            return None
+        estimate, answers = replace(estimate, stage="proving", verdict=done), [rule.answer() for rule in self.rules]
+        if None in answers:
+            return estimate
+        if any(rule.was_lucky(n_left) for rule in self.rules):
+            return replace(estimate, cautions=(LUCKY,))
+        value, low, high = origin + span * np.array(answers).T
+        exponent = np.repeat(ends.exponent, plan.outputs)
+        deviations = np.sqrt(self.mean.moments.variance[0]) * factor(estimate.exponent, exponent) / span
+        error = span * np.array([rule.standard_error(d) for rule, d in zip(self.rules, deviations, strict=True)])
+        return replace(estimate, value=value, standard_error=error, exponent=exponent, bounds=(low, high))
+
+    def portable(self, plan: Plan) -> Work:
+        learned, draws = self.learner.portable(plan) if self.learner else {}, self.scheme.draws
+        work: Work = {"rules": self.rules, "draws": self.mean, "ends": self.ends, "rule": self.scheme.rule}
+        work |= {"sampler": draws.sampler, "weight_bound": self.scheme.bound}
+        work |= {"net": draws.net, "control": draws.control} if isinstance(draws, NetDraws) else {}
+        work |= {"trials": self.trials, "trying": self.is_trying, "learning": self.learning, "learned": learned}
+        return work | {"n_unused": learned.pop("n_unused", 0) * self.learning}
+
+    def restore(self, plan: Plan, work: Work) -> None:
+        self.rules, self.mean, self.ends = work["rules"], work["draws"], work.get("ends", self.ends)
+        self.trials, self.is_trying = work.get("trials"), work.get("trying", False)
+        draws = replace(self.uniform, sampler=work["sampler"])
+        if self.ends is None:
+            plan.add(ends_of.Middle.of(plan))
+        else:
+            draws = net_draws(draws, work.get("net", 1), work.get("control"), self.ends)
+        self.scheme = Scheme(work["rule"], draws, work["weight_bound"])
+        self.restore_learner(plan, work["learned"], has_begun=self.ends is not None and not self.is_trying)
+        self.asked = self.mean.tail.count * self.scheme.draws.per_draw if self.mean else 0
+        self.learning = work["learning"] and self.learner is not None
+        if not (self.learning or self.ends is None):
+            plan.withdraw()
+
+    def restore_learner(self, plan: Plan, learned: Work, has_begun: bool) -> None:
+        """Another budget may have brought another learner, or none. Then the sampler stays as it is."""
+        if not (self.learner and learned and isinstance(self.learner, PlainSolver) == ("draws" in learned)):
+            self.learner = None
+        elif has_begun:
+            self.learner.restore(plan, learned)
+
+    def learned(self, plan: Plan) -> Learned | None:
+        return self.learner.learned(plan) if self.learner else None
+
+    def regions(self) -> Regions | None:
+        return self.learner.regions() if self.learner else None
+
+    def details(self) -> dict[str, Any]:
+        draws, n_draws = self.scheme.draws, max((rule.n_draws for rule in self.rules), default=0)
+        details = {"rule": self.scheme.rule, "rule_draws": n_draws, "weight_bound": self.scheme.bound}
+        control = "spline" if isinstance(draws, NetDraws) and draws.control else None
+        return details | {"points_per_draw": draws.per_draw, "control": control}

@@ -1,0 +1,155 @@
+"""Trying what a spline as a control, and Sobol' nets as draws, would save a proof.
+
+Both lower the variance with no weights, which would widen the range. A sample of nets measures them all at once.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distmc.batches.batch import Batch
+from distmc.batches.draws import Draws, Ends
+from distmc.batches.nets import NetDraws
+from distmc.batches.plan import Plan
+from distmc.methods.enumeration import Cells
+from distmc.methods.proved.choice import ENDLESS, Offer, cheapest
+from distmc.methods.proved.ends import checked
+from distmc.problem.integrand import Problem
+from distmc.samplers.base import Points, Uniform
+from distmc.statistics.moments import summarise
+from distmc.statistics.scaled import Scaled
+from distmc.statistics.values import Values
+from distmc.stopping.estimate import Estimate
+from distmc.stored import Array, Stored
+from distmc.surrogates.spline import FEWEST_CELLS, Spline
+
+NET, FIRST_SAMPLE, LARGEST_SAMPLE = 32, 256, 2048
+SAMPLE_SHARE = 1 / 64  # Of the proof's cost.
+MOST_DIM, MOST_COEFFICIENTS = 6, 2**17  # A point takes 3^d products, and the spline travels with every task.
+FIRST_GRID, GROWTH = 0.1, 4  # Of what the range alone costs; and the factor from one grid's nodes to the next's.
+GRID_SHARE = 0.3  # Of what a perfect control would save.
+ROUGH = 0.25  # With a larger relative error the sample has hardly met the mass, and says nothing of a control.
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetSample(NetDraws):
+    def reduce(self, points: Points, values: Values) -> Any:
+        return points.u, values.scaled()
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridNodes(Cells):
+    """A node may fall on a removable singularity. A wrong value there only makes the control poorer."""
+
+    adaptive: ClassVar[bool] = False
+    forgiving: ClassVar[bool] = True
+
+    @classmethod
+    def evaluate(cls, problem: Problem, u: Array) -> Values:
+        return super().evaluate(replace(problem, value_range=None), u)
+
+    def reduce(self, points: Points, values: Values) -> Any:
+        return values.scaled()
+
+
+@dataclass
+class Trials(Stored):
+    """Values are in the units of f's ends."""
+
+    u: Array
+    values: Array
+    n_wanted: int = FIRST_SAMPLE
+    cells: int = 0  # On each axis of the last grid.
+    nodes: list[Array] = field(default_factory=list)  # Its values so far, until it is fitted.
+    control: Spline | None = None
+    residuals: Array | None = None
+    variances: list[float] = field(default_factory=list)  # Of each grid's residuals.
+    is_building: bool = False
+
+    @staticmethod
+    def of(plan: Plan) -> "Trials | None":
+        suits = plan.block >= FIRST_SAMPLE and bool({"betting", "bernstein", "hoeffding"} & set(plan.rules))
+        return Trials(np.zeros((0, plan.dim)), np.zeros((0, plan.outputs))) if suits else None
+
+    @property
+    def means(self) -> Array:
+        if self.control is None or self.residuals is None:
+            return self.values.mean(axis=0)
+        return self.control.integral() + self.residuals.mean(axis=0)
+
+    def ask(self, plan: Plan, ends: Ends, pattern: Draws) -> None:
+        """It is over when it asks for nothing."""
+        if plan.pending:
+            return
+        if len(self.u) >= self.n_wanted and not self.is_building:
+            self.plan_next(plan, ends, pattern)
+        if self.is_building:
+            plan.add(
+                GridNodes(start=sum(map(len, self.nodes)), stop=self.cells**plan.dim, shape=(self.cells,) * plan.dim)
+            )
+        elif len(self.u) < self.n_wanted:
+            stream = plan.stream.child("trials")
+            plan.add(
+                NetSample(start=len(self.u), stop=self.n_wanted, stream=stream, sampler=Uniform(plan.dim), net=NET)
+            )
+
+    def plan_next(self, plan: Plan, ends: Ends, pattern: Draws) -> None:
+        cost = cheapest(plan, ends, self.means, self.offers(pattern, ends))[0]
+        floor = cheapest(plan, ends, self.means, [Offer(pattern, 1.0, 0.0)])[0]
+        if cost >= ENDLESS or floor > plan.max_evals:
+            cost, floor = plan.max_evals, plan.max_evals / 16
+        saving, room = min(cost, plan.max_evals) - floor, plan.max_evals / 8 - plan.spent
+        if saving < floor / 2 or not self.means.any():
+            return
+        size = int(min(SAMPLE_SHARE * saving, LARGEST_SAMPLE, plan.block, room)) // NET * NET
+        if len(self.u) == FIRST_SAMPLE <= size / 2:
+            self.n_wanted = size
+            return
+        noise = self.values.std(axis=0).max() / len(self.u) ** 0.5
+        is_seen = noise < ROUGH * np.abs(self.values).mean(axis=0).max()
+        has_stalled = len(self.variances) > 1 and self.variances[-1] > self.variances[-2] * 0.7
+        most = MOST_COEFFICIENTS / plan.outputs
+        wanted = min(max(GROWTH * self.cells**plan.dim, FIRST_GRID * floor), most)
+        cells = max(int(wanted ** (1 / plan.dim)), self.cells + 1, FEWEST_CELLS)
+        if (
+            is_seen
+            and not has_stalled
+            and plan.dim <= MOST_DIM
+            and cells**plan.dim <= min(GRID_SHARE * saving, room, most)
+        ):
+            self.cells, self.is_building = cells, True
+
+    def tell(self, plan: Plan, ends: Ends, batch: Batch, summary: Any) -> Estimate | None:
+        if isinstance(batch, NetSample):
+            self.u = np.concatenate([self.u, summary[0]])
+            self.values = np.concatenate([self.values, summary[1].at(ends.exponent)])
+            checked(plan, (self.values - ends.low) / (ends.high - ends.low))  # A control would hide a false bound.
+            return Estimate.of_mean(*summarise(Scaled(self.values, np.repeat(ends.exponent, plan.outputs))))
+        self.nodes.append(summary.at(ends.exponent))
+        if not plan.pending:
+            grid = np.concatenate(self.nodes).reshape(*(self.cells,) * plan.dim, -1)
+            control, self.nodes, self.is_building = Spline.through(grid, ends.low, ends.high), [], False
+            residuals = self.values - control(self.u)
+            self.variances.append(float(residuals.var(axis=0).max()))
+            if self.variances[-1] == min(self.variances):
+                self.control, self.residuals = control, residuals
+        return None
+
+    def offers(self, pattern: Draws, ends: Ends, seen_elsewhere: float = 0.0) -> list[Offer]:
+        """If others have seen far more variance in f, the sample has missed something, which neither would remove."""
+        missed, found = max(seen_elsewhere - 2 * float(self.values.var(axis=0).max()), 0), []
+        for control, terms in [(None, self.values), (self.control, self.residuals)]:
+            for net in 2 ** np.arange(NET.bit_length()) if terms is not None and len(terms) else ():
+                assert terms is not None
+                means = terms.reshape(-1, net, terms.shape[1]).mean(axis=1)
+                variance = float(means.var(axis=0, ddof=1).max()) * (1 + 2 / len(means) ** 0.5) + missed / net
+                draws = net_draws(pattern, int(net), control, ends)
+                found.append(Offer(draws, 1.0, variance))
+        return found
+
+
+def net_draws(pattern: Draws, net: int, control: Spline | None, ends: Ends) -> Draws:
+    if net == 1 and control is None:
+        return pattern
+    return NetDraws(**vars(pattern), net=net, control=control, exponent=ends.exponent)
