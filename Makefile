@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install compiled demo quick test test-slow test-oldest lint
+.PHONY: install compiled demo quick test test-slow test-oldest lint docs
 
 install: .venv/installed-dev
 
@@ -41,3 +41,6 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: install
+	$(BIN)/mkdocs build --strict

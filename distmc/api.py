@@ -13,12 +13,13 @@ from distmc.methods.base import Method
 from distmc.methods.enumeration import Enumeration
 from distmc.methods.plain import Plain
 from distmc.methods.table import METHODS, resolve
-from distmc.options import Options, ProgressOption, Seed
+from distmc.options import Options, ProgressOption, Seed, Tolerance
 from distmc.problem import hints
 from distmc.problem.distributions import Distributions
 from distmc.problem.grid import Grid
 from distmc.problem.integrand import Problem
 from distmc.problem.limits import region
+from distmc.problem.observables import Histograms, Observables
 from distmc.problem.probe import MOST_POINTS
 from distmc.problem.sampler import SamplerProblem, Seeds
 from distmc.problem.techniques import Technique
@@ -39,12 +40,14 @@ def integrate(
     points: ArrayLike | None = None,
     warm_start: Result | PathLike | None = None,
     learn_from: PathLike | None = None,
+    histograms: Histograms | None = None,
+    samples: int | None = None,
     args: tuple[Any, ...] = (),
     vectorized: bool = True,
     log: bool = False,
     variance_reduction: Sequence[Technique] | None = None,
-    rtol: float = 1e-3,
-    atol: float = 0.0,
+    rtol: Tolerance = 1e-3,
+    atol: Tolerance = 0.0,
     confidence: float = 0.95,
     value_range: tuple[float, float] | None = None,
     lipschitz: float | None = None,
@@ -69,19 +72,23 @@ def integrate(
     """Integrate f over the box from a to b.
 
     Args:
-        f: Maps an (n, d) array of points to (n,) or (n, ...) values, real or complex.
+        f: Maps an (n, d) array of points to (n,) or (n, ...) values, real or complex, or to a dict of such.
         a, b: The corners, of length d. A scalar stands for every axis. Limits may be infinite or reversed. One
             may be a function that maps the earlier variables, as (n, j), to n limits.
         method: A method's name, or an object with its options, such as `Subdivision(axes_per_split=2)`.
         points: Where f has narrow peaks, jumps or singularities, as (k, d). In one dimension, a list of numbers.
         warm_start: The result of a run on a similar integrand, or its file. `auto` starts from what that one learned.
         learn_from: Another run's folder of `evaluations`, to learn from instead. Its values stay out of the estimate.
+        histograms: For each name, `(observable, edges)`. The observable is called as f is, and each bin gets its part
+            of the integral. A third item names the output, if it is not the first. See `Result.histogram`.
+        samples: Keep this many weighted points, and go on until there are so many. See `Result.weighted_samples`.
         args: Further arguments of f.
         vectorized: If False, f takes one point of shape (d,).
         log: f returns ln f, and the estimate and its errors describe ln I. `rtol` still applies to I. Complex
             logarithms carry a sign or a phase.
         variance_reduction: Techniques such as `Antithetic()` and `Controls(...)`. They run on plain sampling.
         rtol, atol: Stop when `error <= atol + rtol * abs(estimate)` for every output. If both are 0, spend the budget.
+            A dict such as `{"a": 1e-3}` sets one for those outputs only, by name or index.
         confidence: The probability that `error` stands for.
         value_range: Bounds `(low, high)` that f's values never leave. Giving them asks for a proved result.
         lipschitz: A B such that |f(x) - f(y)| <= B |x - y| all over a finite box. It asks for a proved result too,
@@ -117,8 +124,9 @@ def integrate(
     options = Options.of(locals())
     checks.function("f", f)  # Before the limits, in case the arguments are in another order.
     problem, chosen = Problem(f, region(a, b, vectorized), args, vectorized, log), resolve(method, METHODS)
-    if points is not None and np.size(np.array(points, dtype=object)):
+    if points is not None and np.size(np.array(checks.unitless("points", points), dtype=object)):
         problem = replace(problem, hints=hints.locate(problem.domain, points))
+    problem = replace(problem, observables=Observables.of(histograms, samples, problem.domain.dim))
     return Job.of(problem, chosen, options, variance_reduction).warmed(warm_start, learn_from)
 
 
@@ -130,8 +138,8 @@ def mean(
     log: bool = False,
     batch_size: int | None = None,
     variance_reduction: Sequence[Technique] | None = None,
-    rtol: float = 1e-3,
-    atol: float = 0.0,
+    rtol: Tolerance = 1e-3,
+    atol: Tolerance = 0.0,
     confidence: float = 0.95,
     value_range: tuple[float, float] | None = None,
     stop: str | None = None,
@@ -176,12 +184,14 @@ def expect(
     method: str | Method = "auto",
     warm_start: Result | PathLike | None = None,
     learn_from: PathLike | None = None,
+    histograms: Histograms | None = None,
+    samples: int | None = None,
     args: tuple[Any, ...] = (),
     vectorized: bool = True,
     log: bool = False,
     variance_reduction: Sequence[Technique] | None = None,
-    rtol: float = 1e-3,
-    atol: float = 0.0,
+    rtol: Tolerance = 1e-3,
+    atol: Tolerance = 0.0,
     confidence: float = 0.95,
     value_range: tuple[float, float] | None = None,
     stop: str | None = None,
@@ -222,6 +232,7 @@ def expect(
     problem = Problem(
         h, Distributions(distribution, proposal, correlation=correlation), args, vectorized, log, name="h"
     )
+    problem = replace(problem, observables=Observables.of(histograms, samples, problem.domain.dim))
     return Job.of(problem, resolve(method, METHODS), options, variance_reduction).warmed(warm_start, learn_from)
 
 
@@ -236,8 +247,8 @@ def discrete_sum(
     args: tuple[Any, ...] = (),
     vectorized: bool = True,
     log: bool = False,
-    rtol: float = 1e-3,
-    atol: float = 0.0,
+    rtol: Tolerance = 1e-3,
+    atol: Tolerance = 0.0,
     confidence: float = 0.95,
     value_range: tuple[float, float] | None = None,
     stop: str | None = None,
@@ -262,7 +273,7 @@ def discrete_sum(
 
     With `method="auto"` it is exact if `max_evals` covers the cells and 16 trial points, and sampled otherwise.
     If w proves noisy, the sum is averaged over several passes, with an error bar.
-    Sampling misses a few large terms among very many, so sum the head of a series apart.
+    Sampling misses a few large terms among very many, unless they lie at an end of an axis.
 
     Args:
         w: Maps an (n, d) array of int64 indices, counted from 0, to (n,) or (n, ...) values.

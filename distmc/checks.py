@@ -7,6 +7,8 @@ from collections.abc import Callable, Collection
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from distmc.errors import InputError
 
 
@@ -14,7 +16,27 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
+def unitless(name: str, value: Any) -> Any:
+    """NumPy would drop the units of astropy, pint and the like in silence. Those that cancel are converted."""
+    if isinstance(value, list | tuple):
+        return value if all(isinstance(item, float) for item in value) else [unitless(name, item) for item in value]
+    if type(value) is np.ndarray and value.dtype == object:
+        return unitless(name, value.tolist())
+    unit = getattr(value, "unit", getattr(value, "units", None))
+    if unit is None or not hasattr(value, "to") or isinstance(unit, str):
+        return value
+    try:
+        plain = value.to("")
+    except Exception:
+        raise InputError(
+            f"{name} has the unit {unit}, but distmc takes plain numbers. Convert all quantities to one system of "
+            "units, and pass their values"
+        ) from None
+    return plain.magnitude if hasattr(plain, "magnitude") else plain.value
+
+
 def number(name: str, value: Any, least: float = 0) -> float:
+    value = unitless(name, value)
     if not _is_number(value) or value < least:
         raise InputError(f"{name} must be a number of at least {least}, not {value!r}")
     return float(value)

@@ -12,6 +12,8 @@ import numpy as np
 from distmc import checks, files
 from distmc.errors import InputError
 
+TOLERANCES = ("rtol", "atol")
+Tolerance = float | Mapping[Any, float]
 Seed = int | str | np.random.SeedSequence | np.random.Generator | None
 
 
@@ -70,12 +72,16 @@ class Options:
     force_resume: bool
     progress: ProgressOption
     seed_given: bool
+    by_output: dict[str, dict[Any, float]]  # rtol and atol, if they were given for some outputs only.
 
     @staticmethod
     def of(arguments: Mapping[str, Any]) -> "Options":
         """Pick the options out of an entry point's arguments."""
         given: dict[str, Any] = {field.name: arguments.get(field.name) for field in fields(Options)}
+        by_output = {name: _by_output(name, given[name]) for name in TOLERANCES if isinstance(given[name], Mapping)}
+        given |= {name: min(filter(None, each.values()), default=0) for name, each in by_output.items()}
         checked: dict[str, Any] = {
+            "by_output": by_output,
             "rtol": checks.number("rtol", given["rtol"]),
             "atol": checks.number("atol", given["atol"]),
             "confidence": checks.fraction("confidence", given["confidence"]),
@@ -125,12 +131,19 @@ class Options:
         optional = ("lipschitz", "eval_cost", "effective_sample_size", "timeout")
         stated = [name for name in optional if getattr(self, name) is not None]
         stated += ["on_failure"] * (self.on_failure != "raise")
-        return {name: getattr(self, name) for name in (*names, *stated)}
+        return {name: getattr(self, name) for name in (*names, *stated)} | self.by_output
+
+
+def _by_output(name: str, given: Mapping[Any, Any]) -> dict[Any, float]:
+    if not given:
+        raise InputError(f"{name} is an empty dict: name the outputs that it applies to")
+    return {key: checks.number(f"{name}[{key!r}]", value, 1e-300) for key, value in given.items()}
 
 
 def _value_range(given: Any, log: bool) -> tuple[float, float] | None:
     if given is None:
         return None
+    given = checks.unitless("value_range", given)
     try:
         low, high = map(float, given)
     except (TypeError, ValueError):

@@ -8,6 +8,7 @@ import numpy as np
 from distmc import checks
 from distmc.api import mean
 from distmc.errors import InputError
+from distmc.problem import conversion
 from distmc.problem.answers import show
 from distmc.problem.distributions import Joint
 from distmc.problem.domain import reference_points
@@ -42,8 +43,11 @@ class Rejection:
     def _chances(self, rng: np.random.Generator, n: int) -> tuple[Array, Array]:
         """Points of the envelope, and each one's chance of being accepted."""
         x = self._envelope.quantile(rng.random((n, self._envelope.dim)))
-        values, roof = np.asarray(self._f(x.copy()), float), self._bound * np.exp(self._envelope.log_density(x))
-        if values.shape not in ((n,), (n, 1)):
+        values, roof = (
+            conversion.as_numbers("f", self._f(x.copy())),
+            self._bound * np.exp(self._envelope.log_density(x)),
+        )
+        if values.size != n or values.shape[:1] not in ((n,), ()):
             raise InputError(f"f must map an (n, d) array to n values, but for n = {n} its shape was {values.shape}")
         values = values.ravel()
         if (bad := ~((values >= 0) & (values <= roof * (1 + 1e-12)))).any():

@@ -88,6 +88,13 @@ CASES = {
     "steep": integral(lambda x: x[:, 0] ** -0.4, method="qmc", rtol=3e-3, max_evals=10**6),
     "divergent": integral(lambda x: 1 / x[:, 0], dim=2, rtol=0.2, max_evals=40_000, rng=0),
     "limits": job(distmc.integrate, bump, 0, [1, lambda x: x[:, 0] - 0.2, 1], method="vegas"),
+    "layer": integral(lambda x: bump(x) + 1e5 * np.exp(-1e6 * x[:, 1]), rtol=0.01, max_evals=10**6),
+    **{
+        f"scored-{name}": integral(
+            lambda x: bump(x)[:, None] * x, method=name, histograms={"h": (lambda x: x[:, 1], [0, 0.3, 1])}, samples=300
+        )
+        for name in ("auto", "vegas")
+    },
     "hints": integral(points=[0.4] * 3),
     "sum-exact": job(distmc.discrete_sum, lambda k: bump(k / 70), [70] * 3, max_evals=10**6),
     "sum-sampled": job(distmc.discrete_sum, lambda k: bump(k / 1e7), [10**7] * 3, eval_cost=0),

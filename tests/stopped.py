@@ -66,6 +66,13 @@ JOBS = {
     "gbas": on_square(method="subdivision", value_range=(0, 1), stop="gbas", rtol=0.03, max_evals=10**6),
     "dklr": on_square(method="plain", value_range=(0, 1), stop="dklr", rtol=0.03, max_evals=10**6),
     "hoeffding": on_square(method="plain", value_range=(0, 1), stop="hoeffding", atol=0.01, max_evals=10**6),
+    "betting": on_square(value_range=(0, 1), rtol=2e-3, max_evals=10**6),
+    "lipschitz": on_square(method="plain", lipschitz=2, rtol=0.02, max_evals=10**6),
+    "recursion": on_square(method=distmc.Miser(points_per_region=64)),
+    "scored": on_square(method="vegas", histograms={"x": (lambda x: x[:, 0], [0, 0.5, 1])}, samples=100),
+    "layer": job(
+        distmc.integrate, lambda x: kink(x) + np.exp(-1e7 * x[:, 0]) * 1e7, [0, 0], 1, exact=4 / 3, eval_cost=0
+    ),
     "reduced": on_square(variance_reduction=[distmc.Binned(), distmc.Controls(lambda x: x**2, [1 / 3] * 2)]),
     "mean": job(distmc.mean, lambda rng, n: rng.beta(2, 5, n), exact=2 / 7),
     "expect": job(distmc.expect, lambda x: x.prod(axis=1), [stats.expon(), stats.poisson(2)], exact=2, method="qmc"),

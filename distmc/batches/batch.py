@@ -7,11 +7,16 @@ import numpy as np
 
 from distmc.problem.integrand import Problem
 from distmc.samplers.base import Points
+from distmc.sequences.streams import Stream
 from distmc.statistics.failures import Failures
 from distmc.statistics.highest import HighestPoint
 from distmc.statistics.scaled import Scaled
+from distmc.statistics.scores import Binning, Filled, Reservoir
+from distmc.statistics.tail import Tail
 from distmc.statistics.values import KnownValues, Values
-from distmc.stored import Array, Stored
+from distmc.stored import Array, Ints, Stored
+
+SIZED = 64  # Values, for a rough size.
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,7 @@ class Reply(Stored):
     known_values: KnownValues | None = None
     highest: HighestPoint | None = None
     failures: Failures | None = None
+    size: Scaled | None = None  # The mean of |f| at a few of the points.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +56,7 @@ class PointBatch(Batch):
 
     adaptive: ClassVar[bool] = True  # Whether its points may have been drawn towards a singularity.
     is_drawn: ClassVar[bool] = False  # Whether each point follows the density that its weight states.
+    is_scored: ClassVar[bool] = False  # Whether its points may go into the user's histograms and samples.
     forgiving: ClassVar[bool] = False  # Whether values that are not finite go to `reduce`, as zeros and counted.
 
     def points(self) -> Points:
@@ -74,6 +81,7 @@ class PointBatch(Batch):
     @classmethod
     def evaluate(cls, problem: Problem, u: Array) -> Values:
         values = (replace(problem, zero_nonfinite=True) if cls.forgiving else problem).evaluate(u)
+        values = replace(values, binning=problem.binning(u)) if cls.is_scored and problem.observables else values
         return problem.with_boundary_mass(u, values) if cls.adaptive else values
 
     def reply(self, points: Points, values: Values) -> Reply:
@@ -88,7 +96,25 @@ class PointBatch(Batch):
             values.known_values,
             highest,
             None if failed is None else Failures.of(failed, values.first_failure, self.volumes(points)),
+            _size(points, values),
         )
+
+
+def _size(points: Points, values: Values) -> Scaled:
+    rows = np.arange(0, len(values.raw), len(values.raw) // max(SIZED // values.raw.shape[1], 4) | 1)
+    sample = values[rows].scaled(None if points.log_weight is None else points.log_weight[rows])
+    return Scaled(np.abs(sample.data).mean(axis=0), sample.exponent)
+
+
+def scored(
+    tail: Tail, u: Array, terms: Scaled, binning: Binning | None, groups: Ints, stream: Stream, is_quasirandom: bool
+) -> Tail:
+    """With the histograms and the samples of these terms, if any are wanted."""
+    if binning is None:
+        return tail
+    filled = Filled.of(terms, binning, groups, is_quasirandom) if binning.sizes else None
+    reservoir = Reservoir.of(u, terms, binning.n_samples, stream.generator("priority")) if binning.n_samples else None
+    return replace(tail, filled=filled, reservoir=reservoir)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from distmc.batches.batch import RangeBatch
+from distmc.batches.batch import RangeBatch, scored
 from distmc.batches.plan import floor_pow2
 from distmc.errors import InputError
 from distmc.samplers.base import Points, Sampler
@@ -31,6 +31,7 @@ class Ends(Stored):
 class Draws(RangeBatch):
     adaptive: ClassVar[bool] = False
     is_drawn: ClassVar[bool] = True
+    is_scored: ClassVar[bool] = True
     stream: Stream
     sampler: Sampler
     keep: bool = False  # Return the weighted values too.
@@ -67,7 +68,9 @@ class Draws(RangeBatch):
 
     def reduce(self, points: Points, values: Values) -> Any:
         draws = self.drawn(points, values)
-        return *summarise(draws), draws if self.keep else None
+        moments, tail = summarise(draws)
+        tail = scored(tail, points.u, draws, values.binning, moments.count, self.stream.child(self.start), False)
+        return moments, tail, draws if self.keep else None
 
 
 @dataclass

@@ -53,7 +53,7 @@ class Plan:
     def block(self) -> int:
         """The most points in a batch: a power of two that keeps arrays in cache, unless overhead would rule."""
         width = self.dim + self.outputs
-        return floor_pow2(max(2**18 // width, min(2**21 // width, 1024), 16))
+        return floor_pow2(max(2**18 // width, min(2**21 // width, 1024), min(2**23 // width, 64), 16))
 
     @property
     def spent(self) -> int:

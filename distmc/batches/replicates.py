@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from distmc.batches.batch import PointBatch
+from distmc.batches.batch import PointBatch, scored
 from distmc.batches.plan import Plan, ceil_pow2, floor_pow2
 from distmc.samplers.base import Points, Sampler
 from distmc.sequences import quasirandom
 from distmc.sequences.streams import Stream
-from distmc.statistics.moments import Moments, squared, summarise
+from distmc.statistics.moments import Moments, correlation, has_correlations, products, squared, summarise
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.tail import Tail
 from distmc.statistics.values import Values
@@ -66,6 +66,7 @@ class ReplicateBatch(PointBatch):
     """The points from `start` to `start + n` of `count` replicates, from the `first` on."""
 
     is_drawn: ClassVar[bool] = True
+    is_scored: ClassVar[bool] = True
     design: Design
     stream: Stream
     first: int
@@ -105,7 +106,12 @@ class ReplicateBatch(PointBatch):
         return values.scaled(points.log_weight)
 
     def reduce(self, points: Points, values: Values) -> Any:
-        return summarise(self.design.residuals(points, values), np.full(self.count, self.n))
+        moments, tail = summarise(terms := self.design.residuals(points, values), np.full(self.count, self.n))
+        return moments, self.scored(tail, points, values, terms)
+
+    def scored(self, tail: Tail, points: Points, values: Values, terms: Scaled) -> Tail:
+        stream = self.stream.child(self.first, self.start)
+        return scored(tail, points.u, terms, values.binning, np.full(self.count, self.n), stream, True)
 
 
 @dataclass
@@ -188,7 +194,8 @@ class Replicates(Stored):
         bias: Array | float = np.where(_tied(means), tail.top.at(exponent)[0], 0.0)
         if self.last is not None:  # Few replicates often agree by luck, but no doubling gains more than this.
             error = np.maximum(error, Scaled(self.last.standard_error, self.last.exponent).at(exponent) / 3)
-        return Estimate(value, error, exponent, self.count - 1, tail=tail, bias=bias)
+        between = correlation(products(means - value)) if has_correlations(means) else None
+        return Estimate(value, error, exponent, self.count - 1, tail=tail, bias=bias, correlation=between)
 
     def deviation(self) -> Array:
         """The standard deviation of one corrected value, in the units of the moments."""

@@ -4,15 +4,15 @@ Its estimate is Σ V mean(f), with variance Σ V² var(f) / n.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from distmc.batches.batch import PointBatch
+from distmc.batches.batch import PointBatch, scored
 from distmc.batches.solver import Regions
 from distmc.samplers.base import Points
 from distmc.sequences.streams import Stream
-from distmc.statistics.moments import Moments, summarise
+from distmc.statistics.moments import Moments, correlation, summarise
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.tail import Tail
 from distmc.statistics.values import Values
@@ -25,6 +25,7 @@ from distmc.stored import Array, Ints, Stored
 class RegionDraws(PointBatch):
     """`counts[i]` uniform points in each of some consecutive regions of a round."""
 
+    is_scored: ClassVar[bool] = True
     stream: Stream
     first: int
     lower: Array
@@ -69,7 +70,14 @@ class RegionDraws(PointBatch):
 
     def reduce(self, points: Points, values: Values) -> tuple[Moments, Tail, tuple[Array, Scaled] | None]:
         scaled = values.scaled()
-        return *summarise(scaled, self.counts, self.share), (points.u, scaled) if self.keep else None
+        return *self.summarised(points, values, scaled), (points.u, scaled) if self.keep else None
+
+    def summarised(self, points: Points, values: Values, weighted: Scaled) -> tuple[Moments, Tail]:
+        moments, tail = summarise(weighted, self.counts, self.share)
+        if values.binning is not None:
+            terms = Scaled(weighted.data * np.repeat(self.share, self.counts)[:, None], weighted.exponent)
+            tail = scored(tail, points.u, terms, values.binning, self.counts, self.stream, False)
+        return moments, tail
 
 
 @dataclass
@@ -119,4 +127,5 @@ class StratifiedRound(Stored):
     def estimate(self) -> Estimate:
         regions = self.regions()
         variance, dof = add_variances(self.caution * regions.standard_error.data**2, self.counts - 1)
-        return Estimate(regions.value.data.sum(axis=0), np.sqrt(variance), self.moments.exponent, dof, tail=self.tail)
+        estimate = Estimate(regions.value.data.sum(axis=0), np.sqrt(variance), self.moments.exponent, dof)
+        return replace(estimate, tail=self.tail, correlation=correlation(self.tail.products))

@@ -8,8 +8,10 @@ import numpy as np
 from distmc.batches.batch import PointBatch, Reply
 from distmc.errors import InputError
 from distmc.problem.answers import show
+from distmc.problem.grid import Grid
 from distmc.problem.integrand import Problem
 from distmc.problem.sampler import SamplerProblem
+from distmc.problem.stretch import Stretched
 from distmc.samplers.base import Points
 from distmc.statistics.values import KnownValues, Values
 from distmc.stored import Array, Stored
@@ -53,6 +55,7 @@ class Recheck(PointBatch):
     The first point of each part was chosen whatever its value. The others may be the extremes of some noise.
     """
 
+    place: ClassVar[str] = "{} of the unit cube"
     known: list[KnownValues]
     source: str  # The file or folder that holds them.
     has_helpers: bool = False  # Whether the columns of controls follow the function's own.
@@ -83,9 +86,10 @@ class Recheck(PointBatch):
         then = then[:, : now.shape[1]] if self.has_helpers else then
         if then.shape != now.shape:
             raise self.refusal(f"{name} had {then.shape[1]} outputs and now has {now.shape[1]}")
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
+            rounding = 2e-6 if np.array_equal(then.real, then.real.astype(np.float32)) else 1e-12
             size, spread = np.abs(then), np.abs(then - then[0]).max(axis=0)
-            same = (now == then) | (np.abs(now - then) <= 1e-6 * np.fmin(size, spread) + 1e-12 * size)
+            same = (now == then) | (np.abs(now - then) <= 1e-6 * np.fmin(size, spread) + rounding * size)
         same = (same & (np.isinf(now) == np.isinf(then))) | (np.isnan(now) & ~np.isnan(now).all())
         tries, fair = np.array([*self.earlier, now]), np.cumsum([0] + [len(part.u) for part in self.known[:-1]])
         varies = not np.array_equal(tries[1:], tries[:-1], equal_nan=True)
@@ -96,7 +100,7 @@ class Recheck(PointBatch):
             return replace(self, earlier=(*self.earlier, now))
         row, column = np.argwhere(~same)[0]
         call, u = [(part.call, u) for part in self.known for u in part.u][row]
-        what = f"a draw of {call} from the same generator" if call else f"at {show(u)} of the unit cube, {name}"
+        what = f"a draw of {call} from the same generator" if call else f"at {self.place.format(show(u))}, {name}"
         raise self.refusal(f"{what} was {then[row, column]} and is now {now[row, column]}")
 
     def refusal(self, finding: str) -> InputError:
@@ -107,13 +111,18 @@ class Recheck(PointBatch):
 
 @dataclass(frozen=True, kw_only=True)
 class OwnRecheck(Recheck):
-    """For values as the function itself gave them."""
+    """For values as the function itself gave them, at points as it took them."""
+
+    place: ClassVar[str] = "x = {}"
 
     adaptive: ClassVar[bool] = False
 
     @classmethod
     def evaluate(cls, problem: Problem, u: Array) -> Values:
-        answers, _ = problem.answers(u)
+        domain = problem.domain.inner if isinstance(problem.domain, Stretched) else problem.domain
+        x = u.astype(np.int64 if isinstance(domain, Grid) else np.float64)
+        with problem.threaded():
+            answers = problem.caller.answers(problem, x.copy(), x.copy)
         return Values(np.full((len(u), problem.signature.outputs), np.nan) if answers.all_failed else answers.values)
 
 

@@ -90,10 +90,12 @@ def _leased(path: Path, lease: Path) -> Iterator[None]:
 
 def _is_held(lease: Path) -> bool:
     """Another host's holder is watched for a renewal, since two hosts' clocks may differ."""
+    import psutil
+
     with suppress(OSError, ValueError, KeyError, TypeError):
         holder = json.loads(lease.read_text())
         if holder["host"] == socket.gethostname():
-            return _is_alive(holder["pid"])
+            return psutil.pid_exists(holder["pid"])
     deadline = time.monotonic() + LEASE
     with suppress(FileNotFoundError):
         renewed = lease.stat().st_mtime_ns
@@ -102,11 +104,3 @@ def _is_held(lease: Path) -> bool:
             if lease.stat().st_mtime_ns != renewed:
                 return True
     return False
-
-
-def _is_alive(pid: int) -> bool:
-    try:
-        os.kill(pid, 0)
-    except OSError as error:
-        return isinstance(error, PermissionError)
-    return True

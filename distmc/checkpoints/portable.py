@@ -53,7 +53,8 @@ from distmc.methods.rare.archive import Archive, MarginRound
 from distmc.methods.rare.climbers import Climber
 from distmc.methods.rare.failing import FailedPart
 from distmc.methods.rare.scouting import Leads
-from distmc.problem.integrand import Signature
+from distmc.problem.signature import Signature
+from distmc.problem.stretch import Stretch
 from distmc.regions.partition import Partition
 from distmc.samplers.affine import Affine, Widened
 from distmc.samplers.axis_map import AxisMap, Composed
@@ -73,6 +74,7 @@ from distmc.statistics.highest import HighestPoint
 from distmc.statistics.moments import Moments
 from distmc.statistics.posterior import Posterior
 from distmc.statistics.scaled import Scaled
+from distmc.statistics.scores import Filled, Reservoir
 from distmc.statistics.tail import Tail
 from distmc.statistics.values import KnownValues
 from distmc.stopping.bernstein import Bernstein
@@ -105,9 +107,19 @@ _TEMPERING = f"{_PASS} for_estimate ratio ladder rung log_z variance proposals=k
 KINDS: dict[str, tuple[type, str]] = {
     "scaled": (Scaled, "data exponent"),
     "moments": (Moments, "count mean squares=m2 exponent"),
-    "tail": (Tail, "count top"),
-    "estimate": (Estimate, "value standard_error exponent dof stage tail bias bounds verdict doubts cautions fewest"),
-    "signature": (Signature, "shape is_complex by_column is_noisy constant"),
+    "tail": (Tail, "count top products filled reservoir"),
+    "filled": (Filled, "first second"),
+    "reservoir": (Reservoir, "size u terms totals"),
+    "estimate": (
+        Estimate,
+        "value standard_error exponent dof stage tail bias bounds verdict doubts cautions fewest correlation rounding "
+        "cancels",
+    ),
+    "signature": (
+        Signature,
+        "shape is_complex by_column is_noisy constant layout epsilon rounds_points is_compiled tensor stretches",
+    ),
+    "stretch": (Stretch, "axis low high"),
     "known values": (KnownValues, "u values=raw call"),
     "highest point": (HighestPoint, "u log_size"),
     "failures": (Failures, "count first volume squares total"),
@@ -279,7 +291,7 @@ def build(node: Any) -> Any:
         return [build(item) for item in node]
     if not isinstance(node, dict):
         return node
-    if "kind" not in node:
+    if not isinstance(node.get("kind"), str):  # An output may have that name.
         return {key: build(item) for key, item in node.items()}
     record = KINDS[node["kind"]][0]
     given = {field: build(node[key]) for key, field in keys(node["kind"]).items() if key in node}

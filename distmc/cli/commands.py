@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,10 @@ def _solve(entry_point: Callable[..., Any], rest: dict[str, Any], inputs: Inputs
 def _with_inputs(entry_point: Callable[..., Any], name: str, rest: dict[str, Any]) -> Outcome:
     inputs = Inputs.read(rest.pop("inputs"))
     own = {name: take_function(rest, inputs.names), "distribution": inputs.distributions({})}
-    return _solve(entry_point, rest, inputs, correlation=inputs.correlation, **own)
+    outcome = _solve(entry_point, rest, inputs, correlation=inputs.correlation, **own)
+    if isinstance(outcome, distmc.Sweep):
+        return outcome
+    return replace(outcome, options=outcome.options | {"names": inputs.names})
 
 
 def _corners(lower: list[float], upper: list[float], dim: int | None) -> list[list[float]]:
@@ -216,12 +220,6 @@ def plot(file: Path, kind: str | None, axes: list[int] | None, against: str | No
 @main.command()
 @flags.run
 def demo(out: Path | None, as_json: bool, **rest: Any) -> None:
-    """Integrate a 30-dimensional example on two local Ray workers, into demo.parquet unless --out says otherwise."""
+    """Integrate a 30-dimensional example on two local Ray workers, into demo.parquet and demo.png."""
     out = out or Path("demo.parquet")
-    options: dict[str, Any] = {"method": "subdivision", "rtol": 1e-2, "rng": 1, "workers": 2} | flags.given(rest)
-
-    def job() -> Outcome:
-        click.echo(f"Integrating J over [0, 1]^{example.DIM} into {out}. It is {example.EXACT:.9f} exactly.", err=True)
-        return distmc.integrate(example.integrand, [0] * example.DIM, 1, **options)
-
-    reporting.run(job, out, as_json)
+    reporting.run(lambda: example.run(flags.given(rest)), out, as_json, epilogue=lambda r: example.sum_up(r, out))

@@ -76,7 +76,13 @@ def _status(result: Result) -> int:
     return DONE if result.status == "converged" or (spends and result.status != "no_signal") else NOT_MET
 
 
-def run(job: Callable[[], Outcome], out: Path | None, as_json: bool, is_sweep: bool = False) -> NoReturn:
+def run(
+    job: Callable[[], Outcome],
+    out: Path | None,
+    as_json: bool,
+    is_sweep: bool = False,
+    epilogue: Callable[[Any], str] | None = None,
+) -> NoReturn:
     try:
         if out is not None:
             files.check_writable(out) if is_sweep and out.suffix.lower() == ".csv" else storage.check_destination(out)
@@ -96,6 +102,8 @@ def run(job: Callable[[], Outcome], out: Path | None, as_json: bool, is_sweep: b
     try:
         if out is not None:
             result.save(out)
+        if epilogue is not None and status in (DONE, NOT_MET):
+            click.echo(epilogue(result), err=as_json)
     except (OSError, InputError) as error:
         click.echo(f"Error: the result above could not be saved to {out}: {error}", err=True)
         status = FAILED

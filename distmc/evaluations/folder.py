@@ -103,7 +103,7 @@ class Writer:
 
         sink = io.BytesIO()
         with pq.ParquetWriter(
-            sink, self.schema, use_dictionary=["failure", "case"], write_page_checksum=True
+            sink, self.schema, use_dictionary=["failure", "stretch", "case"], write_page_checksum=True
         ) as writer:
             for group in groups:
                 writer.write_table(group)

@@ -4,6 +4,7 @@ A value belongs to a place in the run and a point of the unit cube, so a noisy f
 another tolerance or budget has its points at other places, and takes them by the point alone.
 """
 
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -24,10 +25,15 @@ def _mixed(words: Array) -> Array:
     return words ^ words >> np.uint64(31)
 
 
-def _keys(u: Array, places: Ints) -> tuple[Array, Array]:
+def _salt(stretch: str | None) -> int:
+    return zlib.crc32((stretch or "").encode())
+
+
+def _keys(u: Array, places: Ints, salts: Array) -> tuple[Array, Array]:
     """Hashes of each point with its place, and of the point alone."""
     axes = _mixed(np.arange(1, u.shape[1] + 1, dtype=np.uint64))
     alone = _mixed(np.ascontiguousarray(u, np.float64).view(np.uint64) + axes).sum(axis=1, dtype=np.uint64)
+    alone += _mixed(salts.astype(np.uint64))  # Under another stretch, the same u is another point.
     return _mixed(alone + places.astype(np.uint64)), alone
 
 
@@ -62,7 +68,9 @@ class Recall:
         for table, is_same in parts:
             if len(table):
                 tables.append(table.select(COLUMNS))
-                keys = _keys(matrix(table["u"]), table["place"].to_numpy())
+                stretches = table["stretch"].fill_null("").combine_chunks().dictionary_encode()
+                salts = np.array(list(map(_salt, stretches.dictionary.to_pylist())))[stretches.indices.to_numpy()]
+                keys = _keys(matrix(table["u"]), table["place"].to_numpy(), salts)
                 placed.append(keys[0])
                 alone.append(keys[1])
                 same.append(np.full(len(table), is_same))
@@ -72,9 +80,9 @@ class Recall:
         by_place = Index.of(np.concatenate([none, *placed])[::-1], rows[::-1])
         return Recall(whole, by_place, Index.of(np.concatenate([none, *alone])[others], rows[others]))
 
-    def find(self, u: Array, place: int) -> Ints:
+    def find(self, u: Array, place: int, stretch: str | None) -> Ints:
         """The row of each point from this place on, or -1."""
-        placed, alone = _keys(u, place + np.arange(len(u)))
+        placed, alone = _keys(u, place + np.arange(len(u)), np.array([_salt(stretch)]))
         rows = self.by_place.find(placed)
         return np.where(rows < 0, self.by_point.find(alone), rows)
 

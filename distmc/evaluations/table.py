@@ -23,6 +23,7 @@ SCHEMA = pa.schema(
         ("values_imag", FLOATS),
         ("derived", pa.list_(pa.struct([("name", pa.string()), ("value", pa.float64())]))),
         ("u", FLOATS),
+        ("stretch", pa.string()),
         ("log_weight", pa.float64()),
         ("case", pa.string()),
     ]
@@ -37,6 +38,7 @@ class Block(NamedTuple):
     answers: Answers
     u: Array | None  # None for the trial points, which are always called afresh.
     log_weight: Array | None
+    stretch: str | None = None  # The change of variable that u went through first, as JSON.
 
 
 def to_table(blocks: Sequence[Block], case: str | None) -> pa.Table:
@@ -48,6 +50,7 @@ def _batch(block: Block, case: str | None) -> pa.RecordBatch:
     columns = {"place": block.place + np.arange(n), "x": lists(block.x), "seconds": np.array(seconds)}
     columns |= {"u": None if block.u is None else lists(block.u), "log_weight": block.log_weight}
     columns["case"] = case and pa.repeat(case, n)
+    columns["stretch"] = block.stretch and pa.repeat(block.stretch, n)
     failed = np.isin(np.arange(n), list(failures))
     if failures:
         columns["failure"] = [failures.get(row) for row in range(n)]

@@ -43,6 +43,7 @@ class Cubature(Method):
     """
 
     name: ClassVar[str] = "cubature"
+    surveys: ClassVar[bool] = True
 
     def check(self, problem: Problem, max_evals: int) -> None:
         if problem.domain.dim > MOST_DIM:

@@ -45,6 +45,8 @@ class Miser(Method):
     """
 
     name: ClassVar[str] = "miser"
+    surveys: ClassVar[bool] = True
+    scores: ClassVar[bool] = True
     explore: float = 0.05
     points_per_region: int | None = None
 

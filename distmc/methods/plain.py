@@ -37,6 +37,8 @@ class Plain(Method):
     """
 
     name: ClassVar[str] = "plain"
+    surveys: ClassVar[bool] = True
+    scores: ClassVar[bool] = True
     proves: ClassVar[bool] = True
     hit_or_miss: bool = False
     batch_size: int | None = None

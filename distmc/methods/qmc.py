@@ -35,6 +35,8 @@ class QMC(Method):
     """
 
     name: ClassVar[str] = "qmc"
+    surveys: ClassVar[bool] = True
+    scores: ClassVar[bool] = True
     sequence: str = "sobol"
     periodise: str | None = None
     replicates: int | None = None

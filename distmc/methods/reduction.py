@@ -20,7 +20,7 @@ from distmc.batches.solver import Solver, Work
 from distmc.methods.base import Method
 from distmc.problem import techniques
 from distmc.problem.combined import Combined
-from distmc.problem.integrand import Problem, Signature
+from distmc.problem.integrand import Problem
 from distmc.samplers.base import Bins, Points, Uniform
 from distmc.statistics.moments import Moments, summarise
 from distmc.statistics.scaled import EMPTY, Scaled, factor
@@ -103,7 +103,7 @@ class Columns(Draws):
         assert isinstance(problem.f, Combined)
         width = problem.signature.outputs * (3 if cls.is_pilot else 1) + len(problem.f.means)
         f, signature = partial(problem.f.columns, cls.is_pilot, problem.vectorized), problem.signature
-        widened = Signature((width,), signature.is_complex, uses_rng=signature.uses_rng)
+        widened = replace(signature, shape=(width,), by_column=False, constant=None)
         wide = replace(problem, f=f, signature=widened, value_range=None)
         values = wide.evaluate(u)
         if problem.value_range is not None:

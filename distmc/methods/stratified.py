@@ -36,6 +36,8 @@ class Stratified(Method):
     """
 
     name: ClassVar[str] = "stratified"
+    surveys: ClassVar[bool] = True
+    scores: ClassVar[bool] = True
     proves: ClassVar[bool] = True
     axes: Sequence[int] | None = None
     cells: int | None = None

@@ -45,6 +45,8 @@ class Subdivision(Method):
     """
 
     name: ClassVar[str] = "subdivision"
+    surveys: ClassVar[bool] = True
+    scores: ClassVar[bool] = True
     proves: ClassVar[bool] = True
     axes_per_split: int = 1
     max_regions: int = 2**14

@@ -21,7 +21,6 @@ from distmc.regions.partition import Partition
 from distmc.regions.splitting import allocate
 from distmc.samplers.axis_map import AxisMap
 from distmc.samplers.base import Points, PointSet
-from distmc.statistics.moments import summarise
 from distmc.statistics.values import Values
 from distmc.statistics.weights import log_sum, temper_weights
 from distmc.stopping.estimate import Estimate
@@ -50,6 +49,8 @@ class Vegas(Method):
     """
 
     name: ClassVar[str] = "vegas"
+    surveys: ClassVar[bool] = True
+    scores: ClassVar[bool] = True
     map: dict[str, list[list[float]]] | None = field(default=None, repr=False)
 
     def check(self, problem: Problem, max_evals: int) -> None:
@@ -76,7 +77,7 @@ class MappedDraws(RegionDraws):
         samples = Samples.of(points.u, values, None)
         log_w = samples.log_size + points.log_weight + np.log(np.repeat(self.share, self.counts))
         kept = Samples(points.u[:: self.stride], log_w[:: self.stride])
-        return *summarise(values.scaled(points.log_weight), self.counts, self.share), kept
+        return *self.summarised(points, values, values.scaled(points.log_weight)), kept
 
 
 @dataclass

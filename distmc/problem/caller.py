@@ -33,9 +33,14 @@ class Function(Protocol):
     def traces_failures(self) -> bool: ...
 
     @property
+    def goes_singly(self) -> bool: ...
+
+    @property
     def timeout(self) -> float | None: ...
 
     def answer(self, x: Array) -> tuple[Array, Derived | None]: ...
+
+    def call_sizes(self, n: int) -> list[int]: ...
 
     def laid_out(self, x: Array) -> Array: ...
 
@@ -74,6 +79,9 @@ class Caller:
             return self.known._replace(failures=unusable | self.known.failures)
         if not f.vectorized:
             return self.singly(f, x, 0)
+        if f.goes_singly:
+            self.keep(0, x, answers := self.singly(f, x, 0))
+            return answers
         return (
             self.together(f, x, mapped_again, 0) if self.records is None else self.together(f, x.copy("K"), x.copy, 0)
         )
@@ -110,6 +118,10 @@ class Caller:
             self.records.append(Record(start, x, answers))
 
     def whole(self, f: Function, x: Array, patient: bool = False) -> Answers:
+        parts = np.split(x, np.cumsum(f.call_sizes(len(x))[:-1], dtype=int))
+        return Answers.concatenate([self.in_one_call(f, part, patient) for part in parts])
+
+    def in_one_call(self, f: Function, x: Array, patient: bool) -> Answers:
         answer, derived, seconds = self.call(f, f.laid_out(x), patient)
         values = f.rows(answer, len(x))
         failures = f.unusable(values) if f.skips_failures or self.records is not None else {}

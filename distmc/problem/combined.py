@@ -8,6 +8,8 @@ import numpy as np
 
 from distmc import checks
 from distmc.errors import InputError
+from distmc.problem import conversion
+from distmc.problem.conversion import Traits
 from distmc.problem.integrand import Identified
 from distmc.problem.techniques import Antithetic, Conditioning, Controls, Difference, Sensitivity, Technique
 from distmc.stored import Array
@@ -39,8 +41,10 @@ def _fresh(source: Any) -> Any:
 
 def _range(control: Controls) -> Array:
     """As (2, k)."""
+    ends = checks.unitless(
+        "a control's value_range", (-np.inf, np.inf) if control.value_range is None else control.value_range
+    )
     try:
-        ends = (-np.inf, np.inf) if control.value_range is None else control.value_range
         low, high = (np.broadcast_to(np.ravel(np.array(end, float)), np.size(control.means)) for end in ends)
         if control.value_range is None or (np.isfinite(high - low).all() and (low < high).all()):
             return np.array([low, high])
@@ -51,6 +55,8 @@ def _range(control: Controls) -> Array:
 
 class Combined(Identified):
     """The user's functions as one. Called, it gives what is to be estimated; `columns` gives what is to be measured."""
+
+    traits: Traits | None = None
 
     def __init__(self, f: Callable[..., Any], techniques: Sequence[Technique], n_args: int, n_own: int) -> None:
         """The functions take `n_own` arguments before the `n_args` of `args`."""
@@ -74,7 +80,9 @@ class Combined(Identified):
                 if not 0 <= technique.argument < n_args:
                     raise InputError(f"Sensitivity varies args[{technique.argument}], but args has {n_args} entries")
         self.means = [
-            checks.number("each of means", m, -np.inf) for c in self.controls for m in np.ravel(c.means).tolist()
+            checks.number("each of means", m, -np.inf)
+            for c in self.controls
+            for m in np.ravel(checks.unitless("means", c.means)).tolist()
         ]
         self.ranges = [_range(control) for control in self.controls]
 
@@ -89,16 +97,27 @@ class Combined(Identified):
         names = sorted(kind.__name__ for kind in self.chosen)
         return {"variance_reduction": names, "Sensitivity": slope and [slope.step, slope.argument]}
 
+    def noting(self, traits: Traits) -> "Combined":
+        same = copy.copy(self)
+        same.traits = traits
+        return same
+
+    def called(self, f: Callable[..., Any], source: Any, *rest: Any) -> Array:
+        answer = f(_fresh(source), *rest)
+        if self.traits is not None:
+            self.traits.note(answer)
+        return conversion.as_numbers("with variance_reduction, a function", answer)
+
     def sides(self, f: Callable[..., Any], source: Any, *rest: Any) -> tuple[Array, Array]:
         """Two values whose difference is wanted."""
         if slope := self.chosen.get(Sensitivity):
             place = len(rest) - self.n_args + slope.argument
             moved = [(*rest[:place], rest[place] + step, *rest[place + 1 :]) for step in (slope.step, -slope.step)]
-            up, down = (np.divide(f(_fresh(source), *args), 2 * slope.step) for args in moved)
+            up, down = (self.called(f, source, *args) / (2 * slope.step) for args in moved)
             return up, down
-        value = np.multiply(f(_fresh(source), *rest), 1.0)
+        value = self.called(f, source, *rest)
         if other := self.chosen.get(Difference):
-            less = np.multiply(other.function(_fresh(source), *rest), 1.0)
+            less = self.called(other.function, source, *rest)
             if less.size not in (1, value.size):
                 raise InputError(f"the function of Difference returned shape {less.shape}, not {value.shape}")
             return value, less.reshape(value.shape) if less.size == value.size else np.full(value.shape, less.item())
@@ -123,7 +142,7 @@ class Combined(Identified):
         sides = self.sides(self.f, source, *rest) if pilot else ()
         parts = [np.subtract(*sides) if pilot and Conditioning not in self.chosen else self(source, *rest)]
         for control, (low, high) in zip(self.controls, self.ranges, strict=True):
-            parts.append(np.asarray(control.function(_fresh(source), *rest)))
+            parts.append(self.called(control.function, source, *rest))
             if parts[-1].size != np.prod(rows, dtype=int) * np.size(control.means):
                 raise InputError(f"a control with {np.size(control.means)} means returned shape {parts[-1].shape}")
             values = parts[-1].reshape(-1, len(low))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from distmc import checks
 from distmc.errors import InputError
 from distmc.problem.domain import Domain, check_dim, reference_points
 from distmc.sequences.streams import Stream
@@ -27,6 +28,9 @@ class Law:
 
     def __init__(self, name: str, given: Any) -> None:
         self.given, self.factor = given, None
+        for parameter in (*getattr(given, "args", ()), *getattr(given, "kwds", {}).values()):
+            if not np.array_equal(checks.unitless(f"a parameter of {name}", parameter), np.asarray(parameter)):
+                raise InputError(f"a parameter of {name} has units that cancel: convert it to a plain number")
         try:
             if type(given).__name__ == "multivariate_normal_frozen":
                 variances, axes = np.linalg.eigh(given.cov)

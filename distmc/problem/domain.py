@@ -1,17 +1,20 @@
 """Domains: maps from the unit cube to the points that the user's function takes."""
 
+import copy
 import math
 from typing import Any
 
 import numpy as np
 
+from distmc import checks
 from distmc.errors import InputError
 from distmc.statistics.scaled import Scaled
 from distmc.stored import Array
 
 MAX_DIM = 20_000
-FEWEST_FLOATS = 2**12
+FEWEST_FLOATS, FEWEST_SINGLES = 2**12, 8
 TINY, ALMOST_ONE = 2.0**-1000, 1 - 2.0**-53
+SINGLE_REACH = 1e36  # Within float32's range, as is its inverse.
 
 
 class Domain:
@@ -25,6 +28,14 @@ class Domain:
     def map(self, u: Array) -> tuple[Array, Array | None]:
         """A new array of points, and the logarithm of the Jacobian unless that is 0."""
         raise NotImplementedError
+
+    def in_single_precision(self) -> "Domain":
+        """The same for a function that rounds its points to float32."""
+        return self
+
+    def single_step(self) -> float:
+        """The largest part of an axis that lies between two numbers of float32, if that is known."""
+        return 0.0
 
     def corners(self, u: Array) -> Array:
         """Corners of regions as a result shows them."""
@@ -53,8 +64,9 @@ class Domain:
 
     def log_boundary_volume(self, u: Array) -> Array | None:
         """For points so near a face that rounding shapes the integrand, ln of the volume from each to its corner."""
-        low, high = FEWEST_FLOATS * self.resolution(), 1 - FEWEST_FLOATS * 2.0**-53
-        if u.max() < high and (u.min(axis=0) > low).all():
+        low, high = self.margins()
+        high = 1 - high
+        if (u.max(axis=0) < high).all() and (u.min(axis=0) > low).all():
             return None
         corner = np.log(np.maximum(2 * np.minimum(u, 1 - u), self.resolution())).sum(axis=1)
         return np.where(((u <= low) | (u >= high)).any(axis=1), corner, -np.inf)
@@ -89,8 +101,9 @@ def reference_points(dim: int) -> Array:
 
 
 def _limit(name: str, limit: Any) -> Array:
+    limit = checks.unitless(name, limit)
     try:
-        if np.iscomplexobj(limit) or np.asarray(limit).dtype.kind in "SU":
+        if np.iscomplexobj(limit) or np.asarray(limit).dtype.kind in "SUmM":
             raise TypeError
         values = np.array(limit, dtype=np.float64)
     except (TypeError, ValueError):
@@ -110,6 +123,8 @@ def check_dim(dim: int) -> int:
 
 class Box(Domain):
     """A box whose limits may be infinite, reversed or equal."""
+
+    single_margins: Array | float = 0.0
 
     def __init__(self, a: Any, b: Any) -> None:
         a, b = _limit("a", a), _limit("b", b)
@@ -148,6 +163,24 @@ class Box(Domain):
             x[:, axis], slope = unbounded(t, self.low[axis], self.high[axis])
             log_jacobian += np.log(slope)
         return np.clip(x, self.inner_low, self.inner_high, out=x), log_jacobian
+
+    def in_single_precision(self) -> Domain:
+        same, ends = copy.copy(self), np.clip([self.low, self.high], -SINGLE_REACH, SINGLE_REACH)
+        gaps = np.maximum(2.0**-23 * np.abs(ends), 1 / SINGLE_REACH)
+        gaps *= gaps.sum(axis=0) < (ends[1] - ends[0]) / FEWEST_FLOATS  # In a narrower box they would take too much.
+        same.inner_low, same.inner_high = ends[0] + gaps[0], ends[1] - gaps[1]
+        same.is_unit = False
+        same.single_margins = (
+            FEWEST_SINGLES * np.where(np.isinf([self.low, self.high]), 0, gaps) / np.maximum(self.width, TINY)
+        )
+        return same
+
+    def single_step(self) -> float:
+        finite = np.isfinite(self.low) & np.isfinite(self.high) & (self.width > 0)
+        return float(np.max(2.0**-24 * np.maximum(-self.low, self.high)[finite] / self.width[finite], initial=0))
+
+    def margins(self) -> Array:
+        return np.maximum(super().margins(), self.single_margins)
 
     def unmap(self, x: Array) -> Array:
         u = (x - self.origin) / np.where(self.width > 0, self.width, 1)

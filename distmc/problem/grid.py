@@ -30,6 +30,9 @@ class Grid(Domain):
         sizes = np.array(self.shape)
         return np.minimum((u * sizes).astype(np.int64), np.maximum(sizes - 1, 0)), None
 
+    def log_boundary_volume(self, u: Array) -> None:
+        """No cell is too small to resolve."""
+
     def corners(self, u: Array) -> Array:
         return u * self.shape
 

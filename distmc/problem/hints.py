@@ -1,11 +1,13 @@
 """Peaks and breaks that the user knows of."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from distmc import checks
 from distmc.errors import InputError
 from distmc.problem.answers import show
 from distmc.problem.domain import Box, Domain
@@ -66,6 +68,7 @@ def _bisected(parameters: Callable[[Array], Array], point: Array) -> Array:
 
 
 def _rows(points: Any, width: int) -> Array:
+    points = checks.unitless("points", points)
     try:
         x = np.array(points, dtype=np.float64, ndmin=1)
     except (TypeError, ValueError):
@@ -117,6 +120,14 @@ class CutBox(Domain):
             if near.any()
             else None
         )
+
+    def in_single_precision(self) -> Domain:
+        same = copy.copy(self)
+        same.box = self.box.in_single_precision()
+        return same
+
+    def single_step(self) -> float:
+        return self.box.single_step()
 
     def corners(self, u: Array) -> Array:
         return self.box.corners(np.where((u <= 0) | (u >= 1), u, self.gather(u)[0]))

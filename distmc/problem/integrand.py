@@ -1,45 +1,36 @@
 """The user's function as a checked function on the unit cube."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from distmc.errors import InputError
-from distmc.problem import external
+from distmc.problem import conversion, external
 from distmc.problem.answers import GROUP, Answers, show
 from distmc.problem.caller import Caller
+from distmc.problem.conversion import Traits
 from distmc.problem.domain import Box, Domain
+from distmc.problem.observables import Observables
+from distmc.problem.signature import Signature
+from distmc.problem.stretch import Stretched
 from distmc.statistics.derived import Derived
+from distmc.statistics.scores import Binning
 from distmc.statistics.values import KnownValues, Values
-from distmc.stored import Array, Stored
+from distmc.stored import Array
 from distmc.threads import pools
 
 MAX_OUTPUTS = 100_000
+FIXED_SIZES, DEAR_SIZES = (1024, 64, 4, 1), (GROUP, 4, 1)  # Of the calls of a compiled function; and of a slow one.
+DEAR = 1e-3  # Seconds a point.
 NO_LOGARITHM = -1e20  # From here down a logarithm has no digits left, and stands in for -inf.
+POLE_DISTANCES = np.array([1e-4, 1e-6, 1e-8])
 LAYOUT = (
     "It must map an (n, d) array of n points to n values: write x[:, 0] for the first variable, and reduce with "
     "axis=1. If it takes one point, pass vectorized=False; if it takes a (d, n) array, give it x.T"
 )
-
-
-@dataclass(frozen=True)
-class Signature(Stored):
-    """What the first calls showed about the function."""
-
-    shape: tuple[int, ...] = ()
-    is_complex: bool = False
-    by_column: bool = False  # It reads column-major points correctly, so they need no copy.
-    constant: float | complex | None = None  # The bare scalar that it returns, if it does.
-    uses_rng: bool = False  # A sampler was seen to use its generator, so later calls need no watching.
-    is_noisy: bool = False  # A point was seen to give two values.
-
-    @property
-    def outputs(self) -> int:
-        return math.prod(self.shape)
 
 
 def _by_row(x: Array) -> Array:
@@ -61,6 +52,10 @@ class Identified:
     def identity(self) -> dict[str, Any]:
         """Facts that a checkpoint compares, as JSON. Those under "values" are numbers, compared up to rounding."""
         raise NotImplementedError
+
+    def noting(self, traits: Traits) -> Any:
+        """The same, noting the traits of the user's functions within it."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -84,15 +79,37 @@ class Problem:
     fingerprinted: bool = False  # Whether a checkpoint wants some points with their values.
     skips_failures: bool = False
     traces_failures: bool = True  # Otherwise a call's points fail together.
+    goes_singly: bool = False  # Whether each point gets a call of its own, though f takes many.
     timeout: float | None = None  # Seconds for a point.
-    signature: Signature = Signature()
+    signature: Signature = field(default_factory=Signature)
     any_shape: bool = False  # Whether the signature is still unknown.
+    traits: Traits | None = None  # To note them in, during the first calls.
+    fixed_sizes: tuple[int, ...] = FIXED_SIZES
+    observables: Observables | None = None
     caller: Caller = field(default_factory=Caller)
 
     @property
     def call_multiple(self) -> int:
         """Calls may be cut at multiples of this many points without changing how BLAS rounds."""
-        return GROUP if self.vectorized else 1
+        return 1 if not self.vectorized else self.fixed_sizes[0] if self.signature.is_compiled else GROUP
+
+    def call_sizes(self, n: int) -> list[int]:
+        """The calls that n points take. A compiled function gets only a few sizes, with no padding."""
+        if not self.signature.is_compiled:
+            return [n]
+        sizes = []
+        for size in self.fixed_sizes:
+            count, n = divmod(n, size)
+            sizes += [size] * count
+        return sizes
+
+    def noting(self, traits: Traits) -> Self:
+        return replace(self, traits=traits, f=self.f.noting(traits) if isinstance(self.f, Identified) else self.f)
+
+    def knowing(self, signature: Signature) -> "Problem":
+        domain = self.domain.in_single_precision() if signature.rounds_points else self.domain
+        domain = Stretched(domain, signature.stretches) if signature.stretches else domain
+        return replace(self, signature=signature, domain=domain)
 
     @property
     def slopes(self) -> Array:
@@ -102,7 +119,8 @@ class Problem:
 
     def without_code(self) -> "Problem":
         """The same facts, for a process that only coordinates."""
-        return replace(self, f=_absent, args=(), domain=self.domain.without_code())
+        observables = self.observables and self.observables.without_code()
+        return replace(self, f=_absent, args=(), domain=self.domain.without_code(), observables=observables)
 
     @property
     def neutral(self) -> float:
@@ -119,6 +137,17 @@ class Problem:
         with self.threaded():
             return self.caller.answers(self, x, lambda: self.domain.map(u)[0]), log_jacobian
 
+    def binning(self, u: Array) -> Binning | None:
+        if (wanted := self.observables) is None:
+            return None
+        bins, outputs = np.zeros((len(u), len(wanted.histograms)), np.int64), []
+        for k, each in enumerate(wanted.histograms):
+            bins[:, k] = each.bins(self.domain.map(u)[0], self.args, self.vectorized)
+            outputs.append(
+                conversion.places(self.signature.layout, self.signature.outputs, each.output, each.name).start
+            )
+        return Binning(bins, tuple(len(each.edges) - 1 for each in wanted.histograms), tuple(outputs), wanted.n_samples)
+
     def failures(self, u: Array, answers: Answers) -> tuple[Array | None, str]:
         """If the run goes on without them: which points failed, and the first of them in words."""
         if not self.skips_failures or not answers.failures:
@@ -134,8 +163,11 @@ class Problem:
         if failed is not None and first:
             blank = np.zeros((len(u), self.signature.outputs), complex if self.signature.is_complex else float)
             raw = np.where(failed[:, None], self.neutral, blank if answers.all_failed else raw)
-        # The function may have edited x, so a message maps the point again.
-        raw, n_nonfinite = self.check(raw, lambda row: self.where(u, row))
+        try:  # The function may have edited x, so a message maps the point again.
+            raw, n_nonfinite = self.check(raw, lambda row: self.where(u, row))
+        except InputError:
+            self.refuse_pole(u, raw)
+            raise
         if log_jacobian is not None and np.iscomplexobj(log_jacobian):
             raw, log_jacobian = self.flipped(raw, log_jacobian.imag[:, None] > 0), log_jacobian.real
         derived = Derived.blank(len(u)) if answers.all_failed else answers.derived
@@ -144,6 +176,21 @@ class Problem:
             return values
         rows = good[[len(good) // 2, (raw[good, 0].real if self.log else np.abs(raw[good, 0])).argmax()]]
         return replace(values, known_values=KnownValues(u[rows], raw[rows]))
+
+    def refuse_pole(self, u: Array, raw: Array) -> None:
+        """If f has overflowed at a face, and rises towards it as 1/x does or faster."""
+        row = int(np.isinf(raw).any(axis=1).argmax())
+        near = np.minimum(u[row], 1 - u[row]) < POLE_DISTANCES[-1]
+        if self.log or self.zero_nonfinite or not np.isinf(raw[row]).any() or not near.any():
+            return
+        ray = np.where(near, np.abs(u[row].round() - POLE_DISTANCES[:, None]), u[row])
+        lenient = replace(self, zero_nonfinite=True, skips_failures=True, value_range=None, caller=Caller())
+        masses = lenient.evaluate(ray).log_sizes[:, np.isinf(raw[row]).argmax()] + near.sum() * np.log(POLE_DISTANCES)
+        if np.isfinite(masses).all() and (np.diff(masses) > -0.01).all():
+            raise InputError(
+                f"the integral diverges: {self.name} rises at least as 1/x does towards a limit, and overflows at "
+                f"{self.where(u, row)}. Mend it, or move that limit"
+            ) from None
 
     def flipped(self, raw: Array, where: Array) -> Array:
         if not self.log:
@@ -176,28 +223,27 @@ class Problem:
 
     def answer(self, x: Array) -> tuple[Array, Derived | None]:
         """One call, of points (n, d) or of one point (d,)."""
-        answer = self.numbers(self.f(x, *self.args))
+        answer = self.outputs(self.f(self.argument(x), *self.args), x.shape[:-1])
         is_bare_nan = not self.vectorized and not answer.ndim and answer != answer
         return np.full(self.signature.shape, answer) if is_bare_nan else answer, None
 
+    def argument(self, x: Any) -> Any:
+        return conversion.as_tensor(x, self.signature.tensor, self.f) if self.signature.tensor else x
+
+    def outputs(self, answer: Any, rows: tuple[int, ...]) -> Array:
+        if not isinstance(answer, Mapping):
+            return self.numbers(answer)
+        known = self.signature.layout or (self.traits.layout if self.traits else {})
+        parts = {name: self.numbers(part) for name, part in answer.items()}
+        joined, layout = conversion.side_by_side(self.name, parts, rows, known)
+        if self.traits is not None:
+            self.traits.layout = layout
+        return joined
+
     def numbers(self, answer: Any) -> Array:
-        if answer is None:
-            raise InputError(f"{self.name} returned None: does it lack a return statement?")
-        if callable(answer) and not hasattr(answer, "__len__"):
-            raise InputError(f"{self.name} returned a function. If it builds the function, use distmc.Factory")
-        try:
-            if isinstance(answer, np.ma.MaskedArray):
-                answer = np.where(np.ma.getmaskarray(answer), np.nan, answer.data)
-            array = np.asarray(answer)
-            if array.dtype == object:
-                array = np.array([complex(item) for item in array.flat]).reshape(array.shape)
-                array = array if array.imag.any() else array.real
-            if array.dtype.kind not in "biufc":
-                raise TypeError(f"its type is {array.dtype}")
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{self.name} must return numbers in an array of one shape: {error}") from None
-        # A copy, since a function may hand out the same buffer again.
-        return np.array(array, np.complex128 if array.dtype.kind == "c" else np.float64, order="C")
+        if self.traits is not None:
+            self.traits.note(answer)
+        return conversion.as_numbers(self.name, answer)
 
     def rows(self, answer: Array, n: int) -> Array:
         """The answer as (n, outputs), if it fits the signature."""
@@ -206,6 +252,8 @@ class Problem:
             return np.resize(answer, (n, max(answer.size // n, 1)))
         if answer.ndim == 0 and answer == signature.constant:
             answer = np.full(n, answer)
+        if n == 1 and answer.size == signature.outputs:  # Many functions squeeze a lone point.
+            answer = answer.reshape(1, *signature.shape)
         if answer.shape != (n, *signature.shape) and (answer.shape != (n, 1) or signature.shape):
             raise InputError(f"{self.name} returned shape {answer.shape} for {n} points. {LAYOUT}")
         if np.iscomplexobj(answer) and not signature.is_complex:
@@ -230,7 +278,9 @@ class Problem:
                 row = int(np.argmin(good.all(axis=1)))
                 raise InputError(
                     f"{self.name} returned {raw[row][~good[row]][0]} at {where(row)}. "
-                    'Mend it, narrow the domain, or pass nonfinite="zero" to count such values as zero'
+                    + "If it overflows, return its logarithm with log=True. "
+                    * bool(np.isinf(raw[row]).any() and not self.log)
+                    + 'Mend it, narrow the domain, or pass nonfinite="zero" to count such values as zero'
                 )
             n_nonfinite = int((~good).any(axis=1).sum())
             raw = np.where(good, raw, -np.inf if self.log else 0.0)

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from distmc import checks
 from distmc.errors import InputError
+from distmc.problem import conversion
 from distmc.problem.integrand import Problem
 from distmc.problem.named_prior import NamedPrior, column_names
 from distmc.statistics.derived import Derived
@@ -20,7 +22,7 @@ class Likelihood(Problem):
     is_likelihood: bool = True
 
     def answer(self, x: Array) -> tuple[Array, Derived | None]:
-        answer = self.f(self.domain.by_name(x) if isinstance(self.domain, NamedPrior) else x, *self.args)
+        answer = self.f(self.argument(self.domain.by_name(x) if isinstance(self.domain, NamedPrior) else x), *self.args)
         if isinstance(answer, tuple | list) and len(answer) == 2 and isinstance(answer[1], Mapping):
             return self.numbers(answer[0]), self.derived(answer[1], x.shape[:-1])
         return self.numbers(answer), None
@@ -28,9 +30,18 @@ class Likelihood(Problem):
     def derived(self, given: Mapping[Any, Any], rows: tuple[int, ...]) -> Derived | None:
         names, columns = [], []
         for name, value in given.items():
+            value = checks.unitless(f"the derived value {name}", value)
+            array: Array | None
             try:
-                array = np.array(value, dtype=np.float64) if not np.iscomplexobj(value) else None
-            except (TypeError, ValueError):
+                array = conversion.as_numbers(str(name), value)
+                array = (
+                    None
+                    if np.iscomplexobj(array)
+                    else array[None]
+                    if rows == (1,) and array.shape[:1] != rows
+                    else array
+                )
+            except InputError:
                 array = None
             if not isinstance(name, str) or array is None or array.shape[: len(rows)] != rows:
                 found = repr(value) if array is None else f"shape {array.shape}"

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from distmc import checks
 from distmc.errors import InputError
 from distmc.problem.answers import show
 from distmc.problem.domain import ALMOST_ONE, Box, Domain, reference_points, unbounded
@@ -13,6 +14,7 @@ from distmc.stored import Array
 
 
 def region(a: Any, b: Any, vectorized: bool) -> Domain:
+    a, b = checks.unitless("a", a), checks.unitless("b", b)
     limits = [limit for side in (a, b) for limit in (side if isinstance(side, Sequence) else [side])]
     return Iterated(a, b, vectorized) if any(map(callable, limits)) else Box(a, b)
 
@@ -48,7 +50,8 @@ class Iterated(Domain):
             return limit
         name = f"{'ab'[side]}[{axis}]"
         try:
-            values = np.asarray(limit(earlier.copy()) if self.vectorized else [limit(p.copy()) for p in earlier], float)
+            given = limit(earlier.copy()) if self.vectorized else [limit(point.copy()) for point in earlier]
+            values = np.asarray(checks.unitless(name, given), float)
         except Exception as error:
             error.add_note(f"{name} is given the earlier variables, shaped {earlier.shape[not self.vectorized :]}")
             raise

@@ -21,11 +21,13 @@ class Prior(Domain):
     def map(self, u: Array) -> tuple[Array, Array | None]:
         inside = np.ascontiguousarray(np.clip(u, 2.0**-53, ALMOST_ONE))
         answer = self.transform(inside) if self.vectorized else [self.transform(point) for point in inside]
+        answer = checks.unitless("what prior_transform returns", answer)
         try:
             x = np.array(answer, dtype=np.float64)
         except (TypeError, ValueError):
             raise InputError("prior_transform must return an array of numbers") from None
-        x = x[:, None] if x.ndim == 1 and self.dim == 1 else x
+        if x.ndim < 2 and (self.dim == 1 or len(u) == 1):  # It may have squeezed a lone point.
+            x = x.reshape(1, -1) if len(u) == 1 else x.reshape(-1, 1)
         if x.ndim != 2 or len(x) != len(u):
             raise InputError(
                 f"prior_transform returned shape {x.shape} for {len(u)} points, not their parameters as (n, d). "

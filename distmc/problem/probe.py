@@ -7,10 +7,13 @@ import numpy as np
 
 from distmc import checks
 from distmc.errors import InputError, RunError
+from distmc.problem import conversion
 from distmc.problem.answers import show
+from distmc.problem.conversion import Traits
 from distmc.problem.grid import Grid
-from distmc.problem.integrand import LAYOUT, MAX_OUTPUTS, Problem, Signature
+from distmc.problem.integrand import LAYOUT, MAX_OUTPUTS, Problem
 from distmc.problem.limit_state import LimitState
+from distmc.problem.signature import Signature
 from distmc.sequences.streams import Stream
 from distmc.stored import Array
 
@@ -29,8 +32,8 @@ def probe(problem: Problem, u: Array) -> tuple[Signature, int]:
     """The function's signature, and the number of points that finding it took. `u` has eight to choose from."""
     usage = f"{problem.name} is called with one array that holds all the variables, and then args"
     checks.takes(problem.f, 1 + len(problem.args), usage)
-    prober = _Prober(problem, u)
-    signature = prober.vectorized() if problem.vectorized else prober.pointwise()
+    prober, signature = _probed(problem, u)
+    problem = prober.problem
     x, counts = problem.domain.unreached()[:4], np.zeros(0, bool)
     with suppress(Exception) if problem.skips_failures else nullcontext():
         if len(x):
@@ -43,12 +46,32 @@ def probe(problem: Problem, u: Array) -> tuple[Signature, int]:
     return check_signature(problem, signature), prober.n_evals + len(x)
 
 
+def _probed(problem: Problem, u: Array) -> tuple["_Prober", Signature]:
+    """With arrays; or if those fail as they would in PyTorch, with tensors."""
+    errors = []
+    for tensor in ("", *conversion.tensor_types()):
+        traits = Traits(conversion.EPSILONS.get(tensor, 0.0), bool(tensor), tensor == "float32")
+        prober = _Prober(replace(problem.noting(traits), signature=Signature(tensor=tensor)), u)
+        try:
+            signature = prober.vectorized() if problem.vectorized else prober.pointwise()
+        except Exception as error:
+            errors.append(error)
+            if not isinstance(error.__cause__ or error, TypeError | AttributeError | RuntimeError | ValueError):
+                break
+        else:
+            return prober, replace(signature, tensor=tensor, **vars(traits))
+    # If tensors got further, their error is the one to mend.
+    raise errors[-1] if "Tensor" in str(errors[0]) else errors[0]
+
+
 def check_signature(problem: Problem, signature: Signature) -> Signature:
     if not 0 < signature.outputs <= MAX_OUTPUTS:
         raise InputError(f"{problem.name} has {signature.outputs:,} outputs; it may have from 1 to {MAX_OUTPUTS:,}")
     if signature.is_complex and (problem.is_likelihood or problem.value_range or problem.lipschitz):
         raise InputError(f"{problem.name} returned complex values, but evidence and proofs need real ones")
-    if isinstance(problem, LimitState) and (signature.shape or signature.is_complex):
+    if signature.is_complex and problem.observables:
+        raise InputError(f"{problem.name} returned complex values, but histograms and samples need real ones")
+    if isinstance(problem, LimitState) and (signature.shape or signature.layout or signature.is_complex):
         raise InputError("g must return one real number for each point. If any of several may fail, take their minimum")
     if problem.is_likelihood and signature.shape:
         raise InputError(f"log_likelihood must return one number for each point, not shape {signature.shape}: sum it")

@@ -1,8 +1,8 @@
 """An external program as the integrand."""
 
 import os
+import platform
 import shlex
-import signal
 import subprocess
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
@@ -66,7 +66,7 @@ class Program(External):
     ) -> None:
         try:
             words = [command] if isinstance(command, os.PathLike) else command
-            self._words = [str(word) for word in (shlex.split(words) if isinstance(words, str) else words)]
+            self._words = [str(word) for word in (split(words) if isinstance(words, str) else words)]
         except (TypeError, ValueError) as error:
             raise InputError(f"command must be a list of words or a string, not {command!r}: {error}") from None
         if not self._words:
@@ -86,7 +86,7 @@ class Program(External):
 
     def _paths(self) -> dict[int, Path]:
         """The words that name something in the caller's folder, by their place."""
-        words = {k: word for k, word in enumerate(self._words) if word and (k or os.sep in self._name)}
+        words = {k: word for k, word in enumerate(self._words) if word and (k or os.path.dirname(self._name))}
         words = {k: word for k, word in words.items() if not os.path.isabs(word) and os.path.normpath(word) != "."}
         paths = {k: Path(self._folder, w) for k, w in words.items() if not (self._deck and self._deck.is_own(w))}
         return {k: path for k, path in paths.items() if os.path.exists(path)}
@@ -149,11 +149,15 @@ class Program(External):
 
     def _run(self, words: list[str], folder: str, given: Any, out: Any, err: Any) -> str | None:
         """Run the program, and say how it failed if it did."""
+        here = os.path.join(folder, words[0])  # Windows would look in the caller's folder.
+        words = [here, *words[1:]] if os.path.dirname(words[0]) else words
         try:
             process = subprocess.Popen(words, stdin=given, stdout=out, stderr=err, cwd=folder)
         except OSError as error:
             hint = f"; write ./{self._name} for a file here" if Path(self._folder, self._name).is_file() else ""
-            raise InputError(f"cannot run {self._name}: {error.strerror}{hint * (os.sep not in self._name)}") from None
+            raise InputError(
+                f"cannot run {self._name}: {error.strerror}{hint * (not os.path.dirname(self._name))}"
+            ) from None
         try:
             status = process.wait(self._timeout)
         except subprocess.TimeoutExpired:
@@ -171,10 +175,18 @@ def names_used(program: Program) -> set[str]:
     return placeholders.named_in("\n".join([*program._words, program._deck.text if program._deck else ""]))
 
 
+def split(command: str) -> list[str]:
+    """At blanks outside quotes. On Windows a backslash is part of a path, and escapes nothing."""
+    words = shlex.shlex(command, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    words.escape = "" if platform.system() == "Windows" else words.escape
+    return list(words)
+
+
 def _kill_descendants(pid: int) -> None:
-    with suppress(OSError):
-        for child in [
-            int(word) for file in Path(f"/proc/{pid}/task").glob("*/children") for word in file.read_text().split()
-        ]:
-            _kill_descendants(child)
-            os.kill(child, signal.SIGKILL)
+    import psutil
+
+    with suppress(psutil.Error):
+        for child in psutil.Process(pid).children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()

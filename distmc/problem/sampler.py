@@ -7,11 +7,13 @@ import numpy as np
 
 from distmc import checks
 from distmc.errors import InputError
+from distmc.problem.conversion import Traits
 from distmc.problem.domain import Domain
-from distmc.problem.integrand import Problem, Signature
+from distmc.problem.integrand import Problem
 from distmc.problem.nested_sets import NestedSets
 from distmc.problem.probe import check_signature, signature_of
 from distmc.problem.program import Program
+from distmc.problem.signature import Signature
 from distmc.problem.umbridge_model import UMBridge
 from distmc.sequences.streams import Stream
 from distmc.statistics.values import KnownValues, Values
@@ -52,7 +54,9 @@ class SamplerProblem(Problem):
         """The draws that these points seed. The generator, and every copy made of it, is added to `watch`."""
         rng = _generator(u) if watch is None else _watched(_generator(u), watch)
         with self.threaded(), self.caller.limited(self.timeout, 1):
-            answer = self.numbers(self.f(rng, len(u), *self.args))
+            answer = self.outputs(self.f(rng, len(u), *self.args), (len(u),))
+        if len(u) == 1 and answer.size == self.signature.outputs:
+            answer = answer.reshape(1, *self.signature.shape)
         if answer.shape[:1] != (len(u),):
             raise InputError(f"sampler(rng, n) must return n draws, but for n = {len(u)} its shape was {answer.shape}")
         return answer
@@ -92,7 +96,7 @@ class SamplerProblem(Problem):
         if getattr(self.f, "__name__", None) == "rvs":
             raise InputError("rvs is no sampler: pass lambda rng, n: distribution.rvs(size=n, random_state=rng)")
         try:
-            first, uses_rng = self.checked_draw(u)
+            first, uses_rng = self.noting(traits := Traits()).checked_draw(u)
         except TypeError as error:
             error.add_note(usage)
             raise
@@ -101,6 +105,6 @@ class SamplerProblem(Problem):
                 "sampler gave different draws for the same generator. It must take all its random numbers from rng, "
                 "or no seed could repeat the run and workers might repeat each other"
             )
-        signature = check_signature(self, replace(signature_of(first), uses_rng=uses_rng))
+        signature = check_signature(self, replace(signature_of(first), uses_rng=uses_rng, **vars(traits)))
         raw, _ = replace(self, signature=signature).check(first.reshape(8, -1), lambda row: f"draw {row}")
         return signature, 16, KnownValues(u, raw, self.name)

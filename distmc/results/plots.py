@@ -10,7 +10,7 @@ from distmc import checks
 from distmc.errors import InputError
 from distmc.results import posterior_plots, samples
 
-KINDS = ("convergence", "regions", "map", "posterior", "corner")
+KINDS = ("convergence", "regions", "map", "histograms", "posterior", "corner")
 SOURCES = "Regions come from subdivision and the like, a map from vegas or auto, a posterior from evidence"
 MOST_AXES = 8
 
@@ -31,7 +31,8 @@ class Plottable(samples.Sampled, Protocol):
 
 
 def available(result: Plottable) -> list[str]:
-    has = (len(result.history) > 0, len(result.regions) > 1, "map" in result.details, result.samples is not None)
+    has = [len(result.history) > 0, len(result.regions) > 1, "map" in result.details, "histograms" in result.details]
+    has.append(result.samples is not None)
     return [kind for kind, present in zip(KINDS, has, strict=False) if present]
 
 
@@ -54,11 +55,12 @@ def draw(result: Plottable, kind: str | None, axes: Sequence[int | str] | None, 
     if kind == "corner":
         size = (1.2 + 1.5 * max(len(_variables(result, axes)), 2),) * 2
     whole = new_figure(size, managed)
-    panels = whole.subfigures(-(-len(kinds) // columns), columns, squeeze=False).flat
+    panels = [whole.add_subfigure(cell) for cell in posterior_plots.cells(whole, len(kinds), columns)]
     drawers = {
         "convergence": _convergence,
         "regions": _regions,
         "map": _map,
+        "histograms": _histograms,
         "posterior": _posterior,
         "corner": _corner,
     }
@@ -72,6 +74,19 @@ def _chosen(axes: Sequence[int | str] | None, dim: int, most: int) -> list[int]:
     if not len(given):
         raise InputError("axes is empty")
     return [checks.whole("each of axes", axis, 0, dim - 1) for axis in given]
+
+
+def _named(result: Plottable, axes: Sequence[int | str] | None, dim: int, most: int) -> dict[int, str]:
+    """The chosen axes, each with its name."""
+    names = given if len(given := result.options.get("names") or []) == dim else [f"x[{k}]" for k in range(dim)]
+    return {axis: names[axis] for axis in _chosen(_indices(axes, names), dim, most)}
+
+
+def _indices(axes: Sequence[int | str] | None, names: list[str]) -> Sequence[int | str] | None:
+    if axes is None:
+        return None
+    given = [axes] if isinstance(axes, str | int) else axes
+    return [names.index(checks.choice("each name in axes", a, names)) if isinstance(a, str) else a for a in given]
 
 
 def _convergence(panel: Any, result: Plottable, axes: Sequence[int | str] | None) -> None:
@@ -94,7 +109,8 @@ def _regions(panel: Any, result: Plottable, axes: Sequence[int | str] | None) ->
     from matplotlib.collections import PolyCollection
 
     lower, upper = (np.array(result.regions[name].to_pylist()) for name in ("lower", "upper"))
-    chosen, ax = _chosen(axes, lower.shape[1], 2)[:2], panel.subplots()
+    names, ax = _named(result, axes, lower.shape[1], 2), panel.subplots()
+    chosen = list(names)[:2]
     ends = np.stack([lower[:, chosen], upper[:, chosen]])
     for column in np.moveaxis(ends, 2, 0):  # An infinite side is drawn just beyond the finite ones.
         low, high = np.percentile(np.append(column[np.isfinite(column)], 0), [2, 98])
@@ -105,33 +121,49 @@ def _regions(panel: Any, result: Plottable, axes: Sequence[int | str] | None) ->
     (x0, y0), (x1, y1) = np.moveaxis(ends, 2, 1)
     corners = np.stack([[x0, y0], [x1, y0], [x1, y1], [x0, y1]]).transpose(2, 0, 1)
     ax.add_collection(PolyCollection(list(corners), facecolors="none", edgecolors="C0", linewidths=0.3))
-    ax.set(xlim=(x0.min(), x1.max()), ylim=(y0.min(), y1.max()), xlabel=f"axis {chosen[0]}")
-    ax.set_ylabel(f"axis {chosen[-1]}")
+    ax.set(xlim=(x0.min(), x1.max()), ylim=(y0.min(), y1.max()), xlabel=names[chosen[0]])
+    ax.set_ylabel(names[chosen[-1]])
     ax.yaxis.set_visible(len(chosen) > 1)
     panel.suptitle(f"{len(lower):,} regions" + (", projected" if lower.shape[1] > 2 else ""))
 
 
 def _map(panel: Any, result: Plottable, axes: Sequence[int | str] | None) -> None:
     knots, density, ax = result.details["map"]["knots"], result.details["map"]["density"], panel.subplots()
-    for axis in _chosen(axes, len(knots), MOST_AXES):
-        ax.plot(knots[axis], density[axis], label=f"axis {axis}")
+    for axis, name in _named(result, axes, len(knots), MOST_AXES).items():
+        ax.plot(knots[axis], density[axis], label=name)
     ax.set(xlabel="position along the axis, from 0 to 1", ylabel="density of points", xlim=(0, 1), ylim=(0, None))
     ax.legend(fontsize="small", ncols=2)
     panel.suptitle("Learned map")
 
 
+def _histograms(panel: Any, result: Plottable, axes: Sequence[int | str] | None) -> None:
+    shown = list(result.details["histograms"].items())[:MOST_AXES]
+    for (name, filled), cell in zip(shown, posterior_plots.cells(panel, len(shown), 1 + (len(shown) > 2)), strict=True):
+        edges, estimate, error = (np.array(filled[key], float) for key in ("edges", "estimate", "error"))
+        bins, ax = np.isfinite(np.diff(edges)), panel.add_subplot(cell)
+        edges, width = edges[np.isfinite(edges)], np.diff(edges)[bins]
+        height, reach = (
+            (estimate[bins] - np.log(width), error[bins])
+            if result.log
+            else (estimate[bins] / width, error[bins] / width)
+        )
+        height = np.where(np.isfinite(height), height, np.nan)
+        ax.stairs(height, edges, baseline=None if result.log else 0, fill=not result.log, alpha=0.5)
+        ax.errorbar(edges[:-1] + width / 2, height, np.nan_to_num(reach, posinf=0), fmt="none", color="C0")
+        ax.set(xlabel=name, ylabel="ln " * result.log + "density", xlim=edges[[0, -1]])
+    panel.suptitle(f"Histograms, with {100 * result.confidence:g}% errors")
+
+
 def _variables(result: Plottable, axes: Sequence[int | str] | None) -> dict[str, Any]:
     variables = samples.variables(result)
     names = list(variables)
-    if axes is not None:
-        given = [axes] if isinstance(axes, str | int) else axes
-        axes = [names.index(checks.choice("each name in axes", a, names)) if isinstance(a, str) else a for a in given]
-    return {names[k]: variables[names[k]] for k in _chosen(axes, len(names), MOST_AXES)}
+    return {names[k]: variables[names[k]] for k in _chosen(_indices(axes, names), len(names), MOST_AXES)}
 
 
 def _posterior(panel: Any, result: Plottable, axes: Sequence[int | str] | None) -> None:
     assert result.log_weights is not None
     posterior_plots.marginals(panel, _variables(result, axes), np.exp(result.log_weights))
+    panel.suptitle("Marginals of |f|" if "log_total_weight" in result.details else "Posterior marginals")
 
 
 def _corner(panel: Any, result: Plottable, axes: Sequence[int | str] | None) -> None:

@@ -11,16 +11,18 @@ SHOWN = 0.001, 0.999  # Quantiles.
 CONTOURS = 0.68, 0.95  # The shares of the mass within them.
 
 
+def cells(figure: Any, count: int, columns: int) -> list[Any]:
+    """Places for so many panels. The last takes the rest of its row."""
+    grid = figure.add_gridspec(-(-count // columns), columns)
+    return [grid[k // columns, k % columns : k % columns + 1 if k < count - 1 else None] for k in range(count)]
+
+
 def marginals(panel: Any, variables: dict[str, Array], w: Array) -> None:
-    columns = 1 if len(variables) < 4 else 2
-    grid = panel.subplots(-(-len(variables) // columns), columns, squeeze=False).ravel()
-    for (name, x), ax in zip(variables.items(), grid, strict=False):
-        _histogram(ax, x, w)
+    places = cells(panel, len(variables), 1 if len(variables) < 4 else 2)
+    for (name, x), cell in zip(variables.items(), places, strict=True):
+        _histogram(ax := panel.add_subplot(cell), x, w)
         ax.set_xlabel(name)
         ax.locator_params(axis="x", nbins=3)
-    for ax in grid[len(variables) :]:
-        ax.remove()
-    panel.suptitle("Posterior marginals")
 
 
 def corner(panel: Any, variables: dict[str, Array], w: Array) -> None:

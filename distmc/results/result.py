@@ -2,8 +2,9 @@
 
 import html
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ import pyarrow as pa
 
 from distmc import checks, files
 from distmc.errors import InputError
-from distmc.results import plots, rows, samples, storage
+from distmc.results import outputs, plots, rows, samples, storage
 from distmc.statistics import weights
 from distmc.stored import Array
+
+MOST_SHOWN = 24  # Named outputs.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
-    """An estimate and how far to trust it. The first four fields have the shape of one value of f.
+    """An estimate and how far to trust it. The first four fields have the form of one value of f, be it a dict.
 
     Attributes:
         estimate: The integral; with `log=True`, its logarithm.
@@ -38,7 +41,9 @@ class Result:
         details: What the method has to say, such as what `auto` chose and why.
         options, versions: What is needed to repeat the run.
         log_z, log_z_error: From `evidence` only: ln Z, and one standard error of it.
-        samples, log_weights: From `evidence` only: posterior points (n, d), and their weights (n,), which sum to 1.
+        correlation: Between the errors of up to 128 real outputs, in the order of `outputs()`, if it is known.
+        samples, log_weights: From `evidence`, or with `samples`: points (n, d), and their weights (n,), which sum to 1.
+        signs: Of f at those points, if any is negative.
         log_likelihoods, derived: At those points: ln L, and a dict of the derived values, if it returned any.
         effective_sample_size: How many equally weighted points those are worth, by Kish's formula.
         learned: From `auto`: its samplers as data, for another run's `warm_start`.
@@ -76,6 +81,8 @@ class Result:
     log_likelihoods: Array | None = None
     derived: dict[str, Array] | None = None
     learned: dict[str, Any] | None = None
+    correlation: Array | None = None
+    signs: Array | None = None
 
     def __post_init__(self) -> None:
         for name in rows.JSON:  # As they will be after saving and loading.
@@ -92,6 +99,86 @@ class Result:
     def save(self, path: files.PathLike) -> None:
         """Write Parquet (.parquet) or Arrow IPC (.arrow), replacing the file atomically. See `load` for an example."""
         storage.write(self.to_arrow(), files.as_path("path", path))
+
+    def outputs(self) -> pa.Table:
+        """A row for each output: `name`, `estimate`, `error`, `standard_error`, `low` and `high`.
+
+        Complex ones also have `estimate_imag`, `low_imag` and `high_imag`.
+
+        >>> result = distmc.integrate(lambda x: {"mass": x[:, 0], "moments": x ** [2, 3]}, [0, 0], 1, rng=1)
+        >>> round(result.estimate["mass"], 2), result.outputs()["name"].to_pylist()
+        (0.5, ['mass', 'moments[0]', 'moments[1]'])
+        """
+        figures = {name: getattr(self, name) for name in rows.FIGURES[:3]}
+        columns = {
+            n: outputs.flat(f) for n, f in (figures | {"low": self.interval[0], "high": self.interval[1]}).items()
+        }
+        imaginary = {f"{name}_imag": column.imag for name, column in columns.items() if np.iscomplexobj(column)}
+        return pa.table({"name": outputs.labels(self.estimate)} | {n: c.real for n, c in columns.items()} | imaginary)
+
+    @property
+    def covariance(self) -> Array | None:
+        """Of the outputs' estimates, in the order of `outputs()`. It is None where `correlation` is unknown."""
+        spread = outputs.flat(self.standard_error)
+        correlation = np.ones((1, 1)) if len(spread) == 1 else self.correlation
+        return None if correlation is None else correlation * np.outer(spread, spread)
+
+    def propagate(self, function: Callable[[Any], Any]) -> "Result":
+        """A function of the outputs, such as a ratio, with an error that allows for their correlation.
+
+        Where that is unknown, the worst one is taken. The result is never `guaranteed`.
+
+        Args:
+            function: Takes a value like `estimate`, and returns a number, an array or a dict of them.
+
+        >>> result = distmc.integrate(lambda x: {"weight": x[:, 0], "moment": x[:, 0] ** 2}, 0, 1, rng=1)
+        >>> round(result.propagate(lambda v: v["moment"] / v["weight"]).estimate, 2)
+        0.67
+        """
+        checks.function("function", function)
+        figures, is_curved = outputs.propagated(function, vars(self))
+        doubt = "the function is far from linear over the outputs' errors, so its own may be too small. Lower them"
+        tables = {name: getattr(self, name).slice(0, 0) for name in rows.TABLES}
+        warnings = (*self.warnings, *[doubt] * is_curved)
+        return replace(
+            self, **figures, **tables, guaranteed=False, log=False, log_z=None, log_z_error=None, warnings=warnings
+        )
+
+    def histogram(self, name: str) -> pa.Table:
+        """A row for each bin: its `lower` and `upper` edge, and its part's `estimate`, `error` and `standard_error`.
+
+        >>> wanted = {"radius": (lambda x: np.hypot(x[:, 0], x[:, 1]), [0, 1, 2])}
+        >>> result = distmc.integrate(lambda x: x[:, 0], [0, 0], 1, histograms=wanted, rng=1)
+        >>> result.histogram("radius")["estimate"].to_numpy().round(1)
+        array([0.3, 0.2])
+        """
+        if not (filled := self.details.get("histograms")):
+            raise InputError("this result has no histograms: ask integrate or expect for them")
+        columns = {key: np.array(values, float) for key, values in filled[checks.choice("name", name, filled)].items()}
+        edges = columns.pop("edges")
+        return pa.table({"lower": edges[:-1], "upper": edges[1:]} | columns)
+
+    def weighted_samples(self) -> pa.Table:
+        """The points that `samples` asked for, one a row, with a `weight`. Those add up to about the first output.
+
+        With `log=True` they add up to 1 instead.
+
+        >>> table = distmc.integrate(lambda x: x[:, 0], [0, 0], 2, samples=1000, rng=1).weighted_samples()
+        >>> len(table), table.column_names, round(table["weight"].to_numpy().sum())
+        (1000, ['weight', 'x[0]', 'x[1]'], 4)
+        """
+        return samples.weighted(self, 0.0 if self.log else self.details.get("log_total_weight", 0.0))
+
+    def unweighted_events(self, rng: Any = None) -> pa.Table:
+        """Those of the samples that pass acceptance-rejection, so that they follow |f|. Each `weight` is 1 or -1.
+
+        `details["unweighting_efficiency"]` is the share of the estimate's points that would pass.
+
+        >>> result = distmc.integrate(lambda x: x[:, 0], 0, 1, method="plain", rtol=0.01, samples=500, rng=1)
+        >>> len(result.unweighted_events()), round(result.details["unweighting_efficiency"], 1)
+        (500, 0.5)
+        """
+        return samples.unweighted(self, np.random.default_rng(rng))
 
     def resample(self, n: int | None = None, rng: Any = None) -> Array:
         """Equally weighted posterior points as (n, d), by default as many as the effective sample size.
@@ -131,9 +218,9 @@ class Result:
         """A Matplotlib figure.
 
         Args:
-            kind: "convergence", "regions", "map", "posterior" or "corner". By default, all but the last that this
-                result has.
-            axes: Which axes to show, counted from 0. Regions take a pair. A posterior's may be given by name.
+            kind: "convergence", "regions", "map", "histograms", "posterior" or "corner". By default, all but the last
+                that this result has.
+            axes: Which axes to show, counted from 0. Regions take a pair. Those with names may be given by name.
 
         >>> result = distmc.integrate(lambda x: (x**2).sum(axis=1) < 1, [0, 0], 1, method="subdivision")
         >>> result.plot("regions", axes=(0, 1)).savefig("regions.png")
@@ -145,10 +232,24 @@ class Result:
         return f"<table>{''.join(row.format(name, html.escape(text)) for name, text in self._lines())}</table>"
 
     def _lines(self) -> list[tuple[str, str]]:
-        kind = "exact" if self.method == "exact" else f"proved by {self.stop}" if self.guaranteed else "estimated"
+        kind = (
+            "exact"
+            if self.method == "exact" and self.guaranteed
+            else f"proved by {self.stop}"
+            if self.guaranteed
+            else "estimated"
+        )
         level = f"{100 * self.confidence:g}%, {kind}"
         label = "ln Z" if self.log_z is not None else "ln estimate" if self.log else "estimate"
-        if np.ndim(self.estimate):
+        if isinstance(self.estimate, dict):
+            named = zip(outputs.labels(self.estimate), *map(outputs.flat, (self.estimate, self.error)), strict=True)
+            texts = [
+                f"{name} = {rounded(value.item(), error)} ± {error:.2g}"
+                for name, value, error in islice(named, MOST_SHOWN)
+            ]
+            more = len(outputs.flat(self.estimate)) - MOST_SHOWN
+            lines = [(label, "\n".join(texts + [f"and {more:,} more"] * (more > 0))), ("error", level)]
+        elif np.ndim(self.estimate):
             values, errors = (
                 np.array2string(v, precision=p, threshold=24) for v, p in ((self.estimate, 8), (self.error, 1))
             )

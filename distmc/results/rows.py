@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distmc.results import outputs
 from distmc.results.schema import FORMAT_VERSION, HISTORY, REGION, RESULT, lists
 
 FIGURES = ("estimate", "error", "standard_error", "interval")
 TABLES = {"regions": REGION, "history": HISTORY}
 JSON = ("details", "options", "versions")
-SAMPLED = ("log_likelihoods", "derived")  # The schema has no columns for these, so they travel within the details.
+# The schema has no columns for these, so they travel within the details.
+SAMPLED, BESIDE = ("log_likelihoods", "derived", "signs"), ("learned", "correlation", "outputs")
 
 
 def jsonable(value: Any) -> Any:
@@ -31,8 +33,11 @@ def jsonable(value: Any) -> Any:
 def to_row(fields: dict[str, Any]) -> pa.Table:
     if beside := {name: fields[name] for name in SAMPLED if fields.get(name) is not None}:
         fields = fields | {"details": fields["details"] | {"sampled": beside}}
-    if fields.get("learned") is not None:
-        fields = fields | {"details": fields["details"] | {"learned": fields["learned"]}}
+    if isinstance(estimates := fields["estimate"], dict):
+        flat = {name: outputs.flat(fields[name]) for name in FIGURES[:3]}
+        layout = {name: np.shape(part) for name, part in estimates.items()}
+        fields = fields | flat | {"interval": tuple(map(outputs.flat, fields["interval"])), "outputs": layout}
+    fields = fields | {"details": fields["details"] | {n: fields[n] for n in BESIDE if fields.get(n) is not None}}
     row = fields | {name: json.dumps(jsonable(fields[name])) for name in JSON}
     row |= {"seed": str(fields["seed"]), "shape": np.shape(fields["estimate"]), "format_version": FORMAT_VERSION}
     if not isinstance(fields["estimate"], float):
@@ -66,9 +71,10 @@ def from_row(table: pa.Table) -> dict[str, Any]:
     for name, columns in TABLES.items():
         row[name] = pa.table(table[name].combine_chunks().flatten().flatten(), schema=pa.schema(columns))
     row |= {name: json.loads(row[name]) for name in JSON}
-    row["learned"] = row["details"].pop("learned", None)
-    logs, derived = map(row["details"].pop("sampled", {}).get, SAMPLED)
-    row["log_likelihoods"] = None if logs is None else np.array(logs, float)
+    row["learned"], correlation, layout = (row["details"].pop(name, None) for name in BESIDE)
+    logs, derived, signs = map(row["details"].pop("sampled", {}).get, SAMPLED)
+    for name, values in (("log_likelihoods", logs), ("signs", signs), ("correlation", correlation)):
+        row[name] = None if values is None else np.array(values, float)
     row["derived"] = derived and {name: np.array(values, float) for name, values in derived.items()}
     row |= {"seed": int(row["seed"]), "warnings": tuple(row["warnings"])}
     if row["estimate_real"] is None:
@@ -84,9 +90,10 @@ def from_row(table: pa.Table) -> dict[str, Any]:
             values.imag = row[f"{name}_imag"]
         return values
 
-    return row | {
+    row |= {
         "estimate": shaped(joined("estimate")),
         "error": shaped(row["errors"]),
         "standard_error": shaped(row["standard_errors"]),
         "interval": tuple(shaped(end) for end in np.split(joined("interval"), 2)),
     }
+    return outputs.named_figures(row, layout) if layout else row

@@ -1,4 +1,4 @@
-"""A result's posterior samples as named columns."""
+"""A result's samples as named columns."""
 
 from typing import Any, Protocol
 
@@ -8,7 +8,7 @@ import pyarrow as pa
 from distmc.errors import InputError
 from distmc.stored import Array
 
-NONE = "this result has no posterior samples: only evidence gives them"
+NONE = "this result has no samples: evidence gives them, and so do integrate and expect with samples=n"
 
 
 class Sampled(Protocol):
@@ -22,6 +22,8 @@ class Sampled(Protocol):
     def log_likelihoods(self) -> Array | None: ...
     @property
     def derived(self) -> dict[str, Array] | None: ...
+    @property
+    def signs(self) -> Array | None: ...
     @property
     def options(self) -> dict[str, Any]: ...
 
@@ -38,6 +40,19 @@ def variables(result: Sampled) -> dict[str, Array]:
 def table(result: Sampled) -> pa.Table:
     logs = {"log_weight": result.log_weights, "log_likelihood": result.log_likelihoods}
     return pa.table(_joined({name: log for name, log in logs.items() if log is not None}, variables(result)))
+
+
+def weighted(result: Sampled, log_total: float) -> pa.Table:
+    weights = np.exp(_present(result.log_weights) + log_total) * (1 if result.signs is None else result.signs)
+    return pa.table(_joined({"weight": weights}, variables(result)))
+
+
+def unweighted(result: Sampled, rng: np.random.Generator) -> pa.Table:
+    """In a random order, so that any part of them is a fair sample."""
+    logs = _present(result.log_weights)
+    rows = rng.permutation(np.flatnonzero(rng.random(len(logs)) < np.exp(logs - logs.max())))
+    signs = np.ones(len(logs)) if result.signs is None else result.signs
+    return pa.table(_joined({"weight": signs}, variables(result))).take(rows)
 
 
 def to_arviz(result: Sampled, rows: Array) -> Any:

@@ -5,12 +5,11 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any, overload
 
-import numpy as np
 import pyarrow as pa
 
 from distmc import files
 from distmc.errors import InputError
-from distmc.results import storage, sweep_plot
+from distmc.results import outputs, storage, sweep_plot
 from distmc.results.result import Result, from_table, rounded
 from distmc.results.schema import RESULT
 
@@ -101,8 +100,8 @@ class Sweep(Sequence[Result]):
         own = {name: column.to_pylist() for name, column in self._columns().items()} or {"case": range(len(self))}
         rows = [[*own, "estimate", "error", "status", "n_evals"]]
         for k, result in enumerate(self._results[:MOST_SHOWN]):
-            estimate, error = np.ravel(result.estimate)[0].item(), np.ravel(result.error)[0].item()
-            figures = [rounded(estimate, error) + " ..." * (np.size(result.estimate) > 1), f"{error:.2g}"]
+            estimate, error = outputs.flat(result.estimate)[0].item(), outputs.flat(result.error)[0].item()
+            figures = [rounded(estimate, error) + " ..." * (len(outputs.flat(result.estimate)) > 1), f"{error:.2g}"]
             values = [
                 f"{column[k]:.10g}" if isinstance(column[k], float) else str(column[k]) for column in own.values()
             ]
@@ -154,10 +153,12 @@ def _flat(result: Result) -> dict[str, Any]:
         "low": result.interval[0],
         "high": result.interval[1],
     }
+    labels = outputs.labels(result.estimate)
+    suffixes = [f"_{label if isinstance(result.estimate, dict) else k}" * bool(label) for k, label in enumerate(labels)]
     row = {
-        f"{name}_{k}" if np.ndim(values) else name: str(value) if isinstance(value, complex) else value
+        name + suffix: str(value) if isinstance(value, complex) else value
         for name, values in figures.items()
-        for k, value in enumerate(np.ravel(values).tolist())
+        for suffix, value in zip(suffixes, outputs.flat(values).tolist(), strict=True)
     }
     facts = {"status": result.status, "n_evals": result.n_evals, "seed": str(result.seed)}
     return row | facts | {"warnings": " | ".join(result.warnings)}

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from distmc import checks
 from distmc.errors import InputError
+from distmc.results import outputs
 from distmc.results.plots import new_figure
 from distmc.results.result import Result
 
@@ -20,7 +21,7 @@ def draw(results: Sequence[Result], own: dict[str, pa.Array], x: str | None, man
     varying = [name for name, values in columns.items() if len(set(values)) > 1 and name != "case"]
     numeric = [name for name in varying if not pa.types.is_string(own[name].type)]
     x = [*numeric, *varying, "case"][0] if x is None else checks.choice("x", x, list(columns))
-    rows = [k for k, r in enumerate(results) if r.status != "failed" and np.isfinite(r.estimate).any()]
+    rows = [k for k, r in enumerate(results) if r.status != "failed" and np.isfinite(outputs.flat(r.estimate)).any()]
     if not (rows := [k for k in rows if columns[x][k] is not None]):
         raise InputError("no case has an estimate to plot")
     # A column that only follows x, as a label does, parts no lines.
@@ -45,16 +46,20 @@ def draw(results: Sequence[Result], own: dict[str, pa.Array], x: str | None, man
 
 
 def _real(result: Result, values: Any) -> np.ndarray:
-    return np.ravel(np.abs(values) if np.iscomplexobj(values) and not result.log else np.real(values))
+    values = outputs.flat(values)
+    return np.abs(values) if np.iscomplexobj(values) and not result.log else np.real(values)
 
 
 def _line(panel: Any, at: list[Any], results: list[Result], label: str, is_joined: bool) -> None:
     """One for each of the first outputs. A case that is in doubt gets a ring."""
-    n_outputs = min(MOST_LINES, *(np.size(result.estimate) for result in results))
+    n_outputs = min(MOST_LINES, *(len(outputs.flat(result.estimate)) for result in results))
+    names = outputs.labels(results[0].estimate, "output")
     for output in range(n_outputs):
         y = np.array([_real(result, result.estimate)[output] for result in results])
-        reach = [[_real(r, np.subtract(end, r.estimate))[output] for end in r.interval] for r in results]
-        name = ", ".join(filter(None, [label, f"output {output}" * (n_outputs > 1)]))
+        reach = [
+            [_real(r, outputs.flat(end) - outputs.flat(r.estimate))[output] for end in r.interval] for r in results
+        ]
+        name = ", ".join(filter(None, [label, names[output] * (n_outputs > 1)]))
         style = "o-" if is_joined else "o"
         panel.errorbar(
             at, y, np.abs(np.nan_to_num(reach, posinf=0, neginf=0)).T, fmt=style, ms=4, capsize=3, label=name

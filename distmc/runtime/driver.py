@@ -15,6 +15,8 @@ from distmc.batches.margins import to_cube
 from distmc.errors import IntegrationWarning
 from distmc.options import Options, Progress, ProgressOption
 from distmc.problem.limit_state import LimitState
+from distmc.problem.signature import Signature
+from distmc.problem.stretch import Stretch
 from distmc.results.result import Result
 from distmc.runtime.coordinator import Coordinator, Handle, Report
 from distmc.runtime.executor import InProcess
@@ -149,7 +151,9 @@ def _completed(files: RunFiles, result: Result) -> Result:
         result = replace(result, warnings=(*result.warnings, *files.problems))
     with pools().limit(limits=1):
         if result.samples is not None:
-            result = replace(result, samples=np.ascontiguousarray(problem.domain.map(result.samples)[0]))
+            stretches = tuple(Stretch(**each) for each in result.details.get("stretches", []))
+            domain = problem.knowing(Signature(stretches=stretches)).domain
+            result = replace(result, samples=np.ascontiguousarray(domain.map(result.samples)[0]))
         for region in result.details.get("regions", []) if isinstance(problem, LimitState) else []:
             region["point"] = problem.domain.map(to_cube(np.array([region["normal_point"]])))[0][0].tolist()
     return result

@@ -11,6 +11,7 @@ import numpy as np
 from distmc import checks
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Solver
+from distmc.batches.survey import Survey
 from distmc.checkpoints import identity
 from distmc.errors import InputError
 from distmc.methods.base import Method
@@ -18,14 +19,19 @@ from distmc.methods.enumeration import Enumeration
 from distmc.methods.plain import Plain
 from distmc.methods.proved import starting
 from distmc.methods.reduction import Reduction
-from distmc.options import Options
-from distmc.problem import alarm
+from distmc.options import TOLERANCES, Options
+from distmc.problem import alarm, conversion
 from distmc.problem.combined import Combined
+from distmc.problem.domain import reference_points
 from distmc.problem.external import External
 from distmc.problem.hints import CutBox
-from distmc.problem.integrand import Identified, Problem, Signature
+from distmc.problem.integrand import DEAR, DEAR_SIZES, FIXED_SIZES, Identified, Problem
+from distmc.problem.limit_state import LimitState
+from distmc.problem.observables import Observables
 from distmc.problem.program import Program
 from distmc.problem.sampler import SamplerProblem
+from distmc.problem.signature import Signature
+from distmc.problem.stretch import Stretched
 from distmc.problem.techniques import Binned, Technique
 from distmc.results.rows import jsonable
 from distmc.runtime import warm_starts
@@ -35,6 +41,7 @@ from distmc.sequences.streams import Stream
 from distmc.statistics.scaled import Scaled
 from distmc.stopping import rules
 from distmc.stopping.student import Goal
+from distmc.stored import Array
 from distmc.threads import pools
 
 
@@ -79,6 +86,7 @@ class Job:
             fingerprinted=options.checkpoint is not None,
             skips_failures=options.on_failure == "skip",
             timeout=options.timeout,
+            fixed_sizes=DEAR_SIZES if (options.eval_cost or 0) >= DEAR else FIXED_SIZES,
         )
         if not problem.vectorized:
             problem = replace(problem, domain=(domain := domain.for_lone_points()))
@@ -91,6 +99,15 @@ class Job:
             raise InputError(
                 f"{method.name} cannot give a proved result, since its points are not independent draws. "
                 'Choose another method, or stop="student"'
+            )
+        if options.by_output and (
+            allowed or problem.is_likelihood or isinstance(problem, LimitState) or method.name == "tpa"
+        ):
+            raise InputError("rtol and atol must be numbers here: a dict goes only with several estimated outputs")
+        if problem.observables and (allowed or not method.scores):
+            raise InputError(
+                "histograms and samples need auto, plain, qmc, vegas, stratified, subdivision or miser, with no "
+                "variance_reduction and no proof"
             )
         # A proof needs no hints. In several dimensions auto does better to start from them than to cut the axes.
         starts_there = problem.is_likelihood or (method.name == "auto" and domain.dim > 2)
@@ -122,26 +139,31 @@ class Job:
         """What must not change between a checkpoint and the run that continues it, besides the function's values."""
         return self.facts | {"stop": self.stop, "seed": str(self.options.rng)}
 
-    @property
-    def goal(self) -> Goal:
+    def goal(self, signature: Signature | None) -> Goal:
         options, volume = self.options, self.problem.domain.volume
+        rtols, atols = (
+            _by_output(options, signature) if options.by_output and signature else (None, np.array([options.atol]))
+        )
         if self.problem.log:  # An absolute error of ln I is a relative one of I.
-            return Goal(options.rtol + options.atol, Scaled(np.zeros(1), np.zeros(1)), options.confidence)
-        atol = Scaled(options.atol / np.maximum(np.abs(volume.data), 0.5), -volume.exponent)
-        return Goal(options.rtol, atol, options.confidence)
+            rtols = None if rtols is None else rtols + atols
+            return Goal(options.rtol + options.atol, Scaled(np.zeros(1), np.zeros(1)), options.confidence, rtols)
+        atol = Scaled(atols / np.maximum(np.abs(volume.data), 0.5), -volume.exponent)
+        return Goal(options.rtol, atol, options.confidence, rtols)
 
     def plan(self, state: State) -> Plan:
         options, stream = self.options, Stream(self.options.rng)
         if state.continuation is not None:
             stream = stream.child("continued", state.continuation.number)
-        problem = replace(self.problem, signature=state.signature or Signature())
+        problem = self.problem.knowing(state.signature or Signature())
+        if isinstance(problem.domain, Stretched):
+            problem = replace(problem, hints=problem.domain.corner())
         min_round = min(options.min_round, options.max_evals // 16)  # So that rounds enough are left to learn from.
         cost, n_samples = options.eval_cost, options.effective_sample_size or 0
         return Plan(
             state.agenda,
             problem,
             stream,
-            self.goal,
+            self.goal(state.signature),
             options.max_evals,
             min_round,
             cost,
@@ -150,8 +172,27 @@ class Job:
             self.rules,
         )
 
+    def survey(self, plan: Plan) -> Survey | None:
+        """Bounds on the values, and the user's own points, hold for the domain as it is."""
+        problem = self.problem
+        is_plain = type(problem) is Problem and not (problem.value_range or problem.lipschitz) and problem.hints is None
+        suits = is_plain and problem.domain.volume.data[0]
+        return Survey.first(plan, self.method.survey_points(plan)) if suits else None
+
     def start(self, plan: Plan) -> Solver:
         return starting.start(self.method, plan) if self.rules else self.method.start(plan)
+
+
+def _by_output(options: Options, signature: Signature) -> tuple[Array, Array]:
+    """A dict for rtol leaves the outputs that neither dict names with no tolerance."""
+    given = options.by_output
+    rtols, atols = (np.full(signature.outputs, 0.0 if name in given else getattr(options, name)) for name in TOLERANCES)
+    is_named = np.full(signature.outputs, "rtol" not in given and options.rtol > 0)
+    for name, values in zip(TOLERANCES, (rtols, atols), strict=True):
+        for key, value in given.get(name, {}).items():
+            where = conversion.places(signature.layout, signature.outputs, key, name)
+            values[where], is_named[where] = value, True
+    return np.where(is_named, rtols, np.inf), atols
 
 
 def _rules(problem: Problem, method: Method, options: Options) -> tuple[str, ...]:
@@ -184,11 +225,14 @@ def _reducing(problem: Problem, method: Method, techniques: Sequence[Technique])
 def _identity(problem: Problem, method: Method) -> dict[str, Any]:
     facts = {"function": problem.name, **problem.domain.describe(), "method": method.name}
     facts |= {"method_options": method.describe(), "log": problem.log, "value_range": problem.value_range}
-    facts |= {"lipschitz": problem.lipschitz}
+    facts |= {"lipschitz": problem.lipschitz} | (problem.observables or Observables((), 0)).describe()
     facts |= {"args": [identity.of_argument(arg) for arg in problem.args], "values": {}}
     facts |= {"points": None if problem.hints is None else problem.hints.round(12)}
     # The user's code may fail here, or work only on the workers. The run's first calls then say why.
     with suppress(Exception), warnings.catch_warnings(action="ignore"), pools().limit(limits=1):
         facts |= {"values": problem.domain.characteristics()}
         facts |= problem.f.identity() if isinstance(problem.f, Identified) else {}
+        for each in problem.observables.histograms if problem.observables else ():
+            x = problem.domain.map(reference_points(problem.domain.dim))[0]
+            facts["values"][f"the observable of {each.name}"] = each.bins(x, problem.args, problem.vectorized)
     return jsonable(facts)

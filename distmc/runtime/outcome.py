@@ -2,6 +2,7 @@
 
 import json
 import platform
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -13,18 +14,22 @@ from distmc._version import __version__
 from distmc.options import Options
 from distmc.problem.distributions import Distributions
 from distmc.problem.limit_state import LimitState
-from distmc.results import failed_part, scale, tables
+from distmc.results import failed_part, outputs, scale, scores, tables
 from distmc.results.result import Result
 from distmc.results.schema import REGION
 from distmc.runtime import warm_starts
 from distmc.runtime.glimpse import glimpse
 from distmc.runtime.run import Run
 from distmc.stopping.estimate import Estimate
+from distmc.stopping.student import Goal
 
 
 @cache
 def _versions() -> dict[str, str]:
-    packages = {name: metadata.version(name) for name in ("numpy", "scipy", "pyarrow", "ray")}
+    packages = {}
+    for name in ("numpy", "scipy", "pyarrow", "ray"):
+        with suppress(metadata.PackageNotFoundError):
+            packages[name] = metadata.version(name)
     return {"distmc": __version__, "python": platform.python_version()} | packages
 
 
@@ -61,8 +66,17 @@ def conclude(run: Run, status: str, is_final: bool = True) -> Result:
                 "log_likelihoods": posterior.log_l,
                 "derived": posterior.derived and posterior.derived.by_name(),
             }
+    signature, tail = plan.problem.signature, estimate.tail
+    if tail and tail.filled:
+        details["histograms"] = scores.histograms(plan, tail.filled)
+    if tail and tail.reservoir and is_final:
+        fields, facts = scores.samples(plan, tail.reservoir, tail.count)
+        figures, details = figures | fields, details | facts
+    if signature.stretches:
+        details["stretches"] = [vars(each) for each in signature.stretches]
     return Result(
-        **figures,
+        **outputs.named_figures(figures, signature.layout) if signature.layout else figures,
+        correlation=estimate.correlation,
         guaranteed=estimate.bounds is not None and status != "failed" and not failures.count,
         status=status,
         warnings=tuple(warnings),
@@ -103,11 +117,21 @@ def _warnings(run: Run, status: str, estimate: Estimate | None) -> list[str]:
     elif status in ("max_evals", "max_time") and estimate is None:
         found.append(f"{status} was reached before there was any estimate: raise it")
     elif status in ("max_evals", "max_time") and estimate is not None:
-        lacks_samples = run.state.solver is not None and run.state.solver.lacks_samples(plan)
-        if not (plan.goal.spends_budget or run.is_futile or (lacks_samples and plan.goal.shortfall(estimate) <= 1)):
+        lacks_samples, observables = run.lacks_samples, plan.problem.observables
+        if run.is_rounded:
+            found.append(
+                f"the tolerance was not met: {plan.problem.name} computes in single precision or less, whose rounding "
+                "is most of the error. Use float64, or loosen the tolerance"
+            )
+        elif not (plan.goal.spends_budget or run.is_futile or (lacks_samples and plan.goal.shortfall(estimate) <= 1)):
             found.append(f"the tolerance was not met within {status}: {_remedy(run, estimate, status)}")
         if lacks_samples:
-            found.append(f"effective_sample_size={plan.n_samples:,} was not reached within {status}: raise that")
+            wanted = (
+                f"samples={observables.n_samples:,}" if observables else f"effective_sample_size={plan.n_samples:,}"
+            )
+            found.append(f"{wanted} was not reached within {status}: raise that")
+    elif status == "converged" and estimate is not None and _has_cancelled(plan.goal, estimate):
+        found.append("the integral is zero within the rounding of its parts, so rtol cannot be met. Pass atol")
     if estimate is not None:
         found += dict.fromkeys([*([] if estimate.verdict else plan.goal.doubts(estimate)), *estimate.cautions])
     if run.state.n_nonfinite:
@@ -118,6 +142,10 @@ def _warnings(run: Run, status: str, estimate: Estimate | None) -> list[str]:
             f"{earlier.release}) wrote it in the middle of a step. To lose none, continue with the code that wrote it"
         )
     return found
+
+
+def _has_cancelled(goal: Goal, estimate: Estimate) -> bool:
+    return not estimate.verdict and bool((goal.error(estimate) > goal.stated(estimate)).any())
 
 
 def _no_signal(run: Run) -> str:

@@ -21,6 +21,7 @@ from distmc.runtime.state import Continuation, State
 from distmc.statistics.failures import Failures
 
 logger = logging.getLogger("distmc")
+UNSCORED = {"samples": 0, "histograms": []}  # What a file holds if it does not say.
 
 
 def portable_layer(run: Run) -> dict[str, Any]:
@@ -40,6 +41,7 @@ def portable_layer(run: Run) -> dict[str, Any]:
         "log_boundary_mass": state.log_boundary_mass,
         "highest": state.highest,
         "diverges": state.diverges,
+        "size": state.size,
         "n_continued": earlier.number if earlier else 0,
         "n_unused": (earlier.n_unused if earlier else 0) + untold + work.pop("n_unused", 0),
         "work": work,
@@ -62,10 +64,11 @@ def resume(job: Job, path: Path) -> tuple[Job, State | None]:
         return job, None
     with storage.reading(path):
         saved = content.read(path)
-        job = matched(job, saved.problem | {"seed": str(saved.result.seed)}, path)
+        job = matched(job, UNSCORED | saved.problem | {"seed": str(saved.result.seed)}, path)
         state = saved.state if saved.portable is None else _from_portable(job, saved.result, saved.portable)
         if not isinstance(state, State):
             raise TypeError("its state is not that of a run")
+        job.goal(state.signature)  # It refuses a tolerance for an output that f lacks.
     logger.info("continuing from %s, at %d evaluations", path, state.agenda.n_evals)
     return job, state
 
@@ -96,6 +99,7 @@ def _from_portable(job: Job, result: Result, layer: dict[str, Any]) -> State:
         log_boundary_mass=layer["log_boundary_mass"],
         highest=layer["highest"],
         diverges=layer["diverges"],
+        size=layer.get("size"),
         n_returned=result.n_evals + result.n_extra_evals,
         continuation=continuation,
     )

@@ -3,19 +3,26 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from distmc.batches.batch import Batch, Reply
 from distmc.batches.checks import PoleCheck, Probe, Screen
+from distmc.batches.survey import Survey
 from distmc.checkpoints.fingerprint import Recheck
-from distmc.problem.integrand import Signature
+from distmc.problem.limit_state import LimitState
+from distmc.problem.signature import Signature
+from distmc.problem.stretch import Stretch
 from distmc.results.scale import headline
 from distmc.runtime.job import Job
 from distmc.runtime.state import Entry, State
+from distmc.statistics.scaled import Scaled
 from distmc.stopping.divergence import DIVERGES, Rays
 from distmc.stopping.estimate import UNRESOLVED, Estimate
 from distmc.stopping.student import is_zero
+
+PRESSED = 10  # If the highest point is among so many nearest to a face, no run converges without its last look.
 
 
 class Run:
@@ -73,26 +80,55 @@ class Run:
             return
         agenda.pending -= batch.size
         state.n_placed += reply.n_evals
+        if isinstance(batch, Survey):
+            self._survey(batch.following(self.plan, *reply.summary))
+            return
         state.failures = state.failures.plus(reply.failures) if reply.failures else state.failures
         if isinstance(batch, Screen) or (isinstance(batch, Probe) and reply.summary is None):
             works = isinstance(batch, Screen) and len(reply.summary)
             self.plan.add(Probe(u=reply.summary) if works else Screen.following(self.plan, state.failures.first))
             return
+        if isinstance(batch, Probe):
+            state.signature = reply.summary
+            self.plan = self.job.plan(state)
+            self._survey(self.job.survey(self.plan) or ())
+            return
+        assert state.solver is not None
         state.highest = reply.highest.merge(state.highest) if reply.highest else state.highest
         state.n_nonfinite += reply.n_nonfinite
         state.log_boundary_mass = np.maximum(state.log_boundary_mass, reply.log_boundary_mass)
-        estimate = (
-            self._start(reply.summary) if state.solver is None else state.solver.tell(self.plan, batch, reply.summary)
-        )
-        if estimate is not None:
-            state.first = state.first or replace(estimate, tail=None)
-            state.estimate = estimate = _doubted(
-                estimate.allowing_boundary(state.log_boundary_mass, state.first), state.diverges
-            )
-            state.history.append((agenda.n_evals, *headline(self.plan, estimate), estimate.stage))
+        state.size = _first_sizes(state.size, reply.size, self.plan.outputs)
+        estimate = state.solver.tell(self.plan, batch, reply.summary)
         if agenda.withdrawals != withdrawals:
             state.window.clear()
+        self._record(estimate)
+
+    def _record(self, estimate: Estimate | None) -> None:
+        state, agenda = self.state, self.state.agenda
+        if estimate is not None:
+            state.first = state.first or replace(estimate, tail=None)
+            estimate = estimate.allowing_boundary(state.log_boundary_mass, state.first)
+            if not isinstance(self.job.problem, LimitState):
+                estimate = estimate.allowing_rounding(state.size, self._epsilon(estimate))
+            state.estimate = estimate = _doubted(estimate, state.diverges)
+            state.history.append((agenda.n_evals, *headline(self.plan, estimate), estimate.stage))
         self._go_on(judge=estimate is not None)
+
+    def _epsilon(self, estimate: Estimate) -> Any:
+        """The relative rounding of a value. That of a logarithm grows with its size."""
+        epsilon = self.plan.problem.signature.epsilon
+        epsilon = epsilon and max(epsilon, self.job.problem.domain.single_step())  # The points may be rounded too.
+        if not (epsilon and self.job.problem.log):
+            return epsilon
+        return epsilon * (1 + np.abs(np.nan_to_num(Scaled(estimate.value, estimate.exponent).log(), neginf=0)))
+
+    def _survey(self, following: Survey | tuple[Stretch, ...]) -> None:
+        """Take the next look at the limits, or start the method on what they have shown."""
+        if isinstance(following, Survey):
+            self.plan.add(following)
+            return
+        assert self.state.signature is not None
+        self._record(self._start(replace(self.state.signature, stretches=following)))
 
     def _start(self, signature: Signature) -> Estimate | None:
         self.state.signature = signature
@@ -113,12 +149,15 @@ class Run:
             return
         if judge and state.estimate is not None:
             self.status = plan.goal.status(state.estimate, state.history[-1][0])
-        if self.status == "converged" and state.solver.lacks_samples(plan):
+        if self.status == "converged" and self.lacks_samples:
             self.status = None
         if self.status == "converged" and (look := self._last_look()) is not None:
-            self._put_first(look)
-            self.status = None
-        elif self.status is None and self._is_unresolvable():
+            if plan.spent + look.size <= plan.max_evals:
+                self._put_first(look)
+                self.status = None
+            elif look.rays.gap * plan.spent < PRESSED:
+                self.status = "max_evals"
+        elif self.status is None and (self._is_unresolvable() or self.is_rounded):
             self.status = "max_evals"
         elif self.status is None:
             withdrawals = state.agenda.withdrawals
@@ -127,6 +166,28 @@ class Run:
                 state.window.clear()
             if not plan.pending or self._over_budget():
                 self.status = "no_signal" if state.estimate is not None and is_zero(state.estimate) else "max_evals"
+
+    @property
+    def lacks_samples(self) -> bool:
+        solver, estimate = self.state.solver, self.state.estimate
+        if estimate and estimate.tail and (reservoir := estimate.tail.reservoir):
+            return len(reservoir.u) < reservoir.size
+        return solver is not None and solver.lacks_samples(self.plan)
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether only f's own low precision keeps the error above the tolerance."""
+        estimate, goal = self.state.estimate, self.plan.goal
+        if (
+            estimate is None
+            or goal.spends_budget
+            or estimate.verdict is not None
+            or not self.plan.problem.signature.epsilon
+        ):
+            return False
+        unmet = goal.shortfalls(estimate) > 1
+        is_floor = (goal.error(estimate) <= estimate.rounding) & (goal.tolerance(estimate) < 0.6 * estimate.rounding)
+        return bool(unmet.any() and is_floor[unmet].all() and self.plan.spent >= estimate.fewest)
 
     @property
     def is_futile(self) -> bool:
@@ -144,8 +205,7 @@ class Run:
         if state.highest is None or state.estimate is None or state.estimate.verdict:
             return None
         rays = Rays.beyond(state.highest, state.estimate, plan.problem.domain.margins())
-        look = None if rays is None else PoleCheck(rays=rays)
-        return look if look and plan.spent + look.size <= plan.max_evals else None
+        return None if rays is None else PoleCheck(rays=rays)
 
     def _over_budget(self) -> bool:
         """A run has asked for more than it may spend only after a last look, or if continued with a lower cap."""
@@ -154,6 +214,15 @@ class Run:
             return False
         batch = state.window[0].batch if state.window else state.agenda.batches[0].split(plan.block)[0]
         return plan.spent + batch.size > plan.max_evals
+
+
+def _first_sizes(known: Scaled | None, new: Scaled | None, outputs: int) -> Scaled | None:
+    if new is None or (known is not None and known.data.all()) or len(new.data) < outputs:
+        return known
+    new = Scaled(new.data[:outputs], new.exponent[:outputs])  # Those of controls may follow.
+    if known is None:
+        return new
+    return Scaled(np.where(known.data, known.data, new.data), np.where(known.data, known.exponent, new.exponent))
 
 
 def _doubted(estimate: Estimate, diverges: bool) -> Estimate:

@@ -22,7 +22,7 @@ from distmc.problem.combined import Combined
 from distmc.results.rows import jsonable
 from distmc.runtime.coordinator import Order, Report
 from distmc.runtime.job import Job
-from distmc.runtime.resuming import matched, resume
+from distmc.runtime.resuming import UNSCORED, matched, resume
 from distmc.runtime.state import State
 from distmc.statistics.values import KnownValues
 
@@ -70,10 +70,11 @@ class RunFiles:
     def read(self, path: Path, known: list[KnownValues]) -> Iterator[tuple[pa.Table, bool]]:
         """The rows that this run may use. A few of each file's are added to `known`."""
         for header, table in folder.read(path):
-            self.job = matched(self.job, header.problem, path)
+            self.job = matched(self.job, _of_values(header.problem), path)
             table = table.filter(pc.is_valid(table["u"]))
             worked = table.filter(pc.is_null(table["failure"]))
-            known += _candidates(worked, self.job) if len(worked) else []
+            usual = worked.filter(pc.greater_equal(pc.list_element(worked["u"], 0), 0))  # Not the look at the limits.
+            known += _candidates(usual, self.job) if len(usual) else []
             # Unless failures are skipped, the function may have been mended since.
             yield table if self.job.problem.skips_failures else worked, header.options == self.shaping_options()
 
@@ -116,6 +117,12 @@ class RunFiles:
                 self.writer.flush()
 
 
+def _of_values(facts: dict) -> dict:
+    """Stored values can fill other histograms."""
+    values = {name: each for name, each in facts.get("values", {}).items() if not name.startswith("the observable")}
+    return {name: fact for name, fact in facts.items() if name not in UNSCORED} | {"values": values}
+
+
 def _candidates(worked: pa.Table, job: Job) -> list[KnownValues]:
     """Rows spread over a file, each with the file's highest value."""
     highest = []
@@ -123,7 +130,7 @@ def _candidates(worked: pa.Table, job: Job) -> list[KnownValues]:
         values = worked["value"].to_numpy()
         highest = [np.nan_to_num(values if job.problem.log else np.abs(values), nan=-np.inf, posinf=-np.inf).argmax()]
     parts = [worked.take([row, *highest]) for row in np.unique(np.linspace(0, len(worked) - 1, CHECKED).astype(int))]
-    known = [KnownValues(matrix(part["u"]), to_answers(part).values) for part in parts]
+    known = [KnownValues(matrix(part["x"]), to_answers(part).values) for part in parts]
     return [part for part in known if np.isfinite(part.raw).all()]
 
 

@@ -9,9 +9,10 @@ from distmc.batches.batch import Batch, Reply
 from distmc.batches.plan import Agenda
 from distmc.batches.solver import Solver
 from distmc.checkpoints.fingerprint import Fingerprint
-from distmc.problem.integrand import Signature
+from distmc.problem.signature import Signature
 from distmc.statistics.failures import Failures
 from distmc.statistics.highest import HighestPoint
+from distmc.statistics.scaled import Scaled
 from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array, Stored
@@ -60,5 +61,6 @@ class State(Stored):
     log_boundary_mass: Array | float = -np.inf
     highest: HighestPoint | None = None  # Since the last look for a divergence.
     diverges: bool = False
+    size: Scaled | None = None  # About the mean of |f|, from the first batch in which each output was not zero.
     n_returned: int = 0  # Evaluations that came back, wanted or not.
     continuation: Continuation | None = None

@@ -12,7 +12,8 @@ import numpy as np
 from distmc.batches.batch import Batch, PointBatch, Reply
 from distmc.problem.answers import Answers, Record
 from distmc.problem.caller import Caller, Unfinished
-from distmc.problem.integrand import Problem, Signature
+from distmc.problem.integrand import Problem
+from distmc.problem.signature import Signature
 from distmc.statistics.values import Values
 from distmc.stored import Array
 
@@ -98,7 +99,7 @@ class Worker:
             self.caller = Caller(call.known, call.keeps, task.usual, self.may_exit)
             self.caller.deadline = deadline
             try:
-                answers.append(self.answer(call, replace(self.problem, signature=task.signature, caller=self.caller)))
+                answers.append(self.answer(call, replace(self.problem.knowing(task.signature), caller=self.caller)))
             except Exception as error:
                 error.add_note(f"distmc was evaluating {piece}")
                 answers.append(error)

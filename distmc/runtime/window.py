@@ -1,6 +1,7 @@
 """The batches under way: cuts them into pieces, puts the answers together, and tells the run in order."""
 
 import itertools
+import json
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -48,6 +49,11 @@ class Window:
         for entry in run.state.window:
             self.open(entry)
 
+    @property
+    def stretch(self) -> str | None:
+        stretches = self.run.plan.problem.signature.stretches
+        return json.dumps([vars(each) for each in stretches]) if stretches else None
+
     def open(self, entry: Entry) -> None:
         key, work = next(self.keys), Work(entry, size := entry.batch.size)
         done = [(0, size)] if entry.reply else sorted((start, start + len(v.raw)) for start, v in entry.slices)
@@ -55,7 +61,7 @@ class Window:
         gaps = [Piece(key, start, stop) for (_, start), (stop, _) in ends if start < stop]
         self.work[key], work.missing = work, sum(gap.size for gap in gaps)
         if self.recall and len(self.recall.table) and isinstance(entry.batch, PointBatch) and self.keeps(work):
-            work.stored = self.recall.find(work.sliced()[1].u, entry.place)
+            work.stored = self.recall.find(work.sliced()[1].u, entry.place, self.stretch)
             gaps = [piece for gap in gaps for piece in self.parted(gap, work.stored[gap.start : gap.stop] >= 0)]
         self.unsent += gaps
         self.ahead += size - work.missing
@@ -135,7 +141,8 @@ class Window:
             return Block(work.entry.place + start, x, answers, None, None)
         (batch, points), rows = work.sliced(), slice(start, start + len(x))
         log_weight = np.zeros(work.size) if points.log_weight is None else points.log_weight
-        return Block(work.entry.place + start, x, answers, points.u[rows], log_weight[rows] if batch.is_drawn else None)
+        weights = log_weight[rows] if batch.is_drawn else None
+        return Block(work.entry.place + start, x, answers, points.u[rows], weights, self.stretch)
 
     def consume(self, tell: Callable[[Reply], None]) -> None:
         """Tell the run every batch that is next in order. An error counts only when its batch's turn comes."""

@@ -1,12 +1,15 @@
 """Means and variances that merge without cancellation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distmc.statistics.scaled import EMPTY, Scaled, factor
-from distmc.statistics.tail import Tail
+from distmc.statistics.tail import WIDE, Tail
 from distmc.stored import Array, Ints, Stored
+
+LONGEST_WIDE = 64  # Rows. So few seldom hold two of the largest values.
+MOST_CORRELATED = 128  # Outputs. The work and the memory grow as their square.
 
 
 def squared(values: Array) -> Array:
@@ -27,8 +30,8 @@ class Moments(Stored):
 
     @staticmethod
     def empty(groups: int, outputs: int) -> "Moments":
-        zeros = np.zeros((groups, outputs))
-        return Moments(np.zeros(groups, np.int64), zeros, zeros.copy(), np.full(outputs, EMPTY))
+        shape = groups, outputs
+        return Moments(np.zeros(groups, np.int64), np.zeros(shape), np.zeros(shape), np.full(outputs, EMPTY))
 
     @staticmethod
     def about(typical: Array, deviations: Scaled, counts: Ints) -> "Moments":
@@ -46,20 +49,27 @@ class Moments(Stored):
             shrink = factor(self.exponent, exponent)
             self.mean = (self.mean * shrink).astype(np.result_type(self.mean, other.mean))
             self.m2, self.exponent = self.m2 * shrink**2, exponent
-        shrink = factor(other.exponent, self.exponent)
+        mean, m2 = other.mean, other.m2
+        if other.exponent is not self.exponent and (other.exponent != self.exponent).any():
+            shrink = factor(other.exponent, self.exponent)
+            mean, m2 = mean * shrink, m2 * shrink**2
         rows = slice(first, first + len(other.count))
         before = self.count[rows]
         share = (other.count / np.maximum(before + other.count, 1))[:, None]
-        step = other.mean * shrink - self.mean[rows]
+        step = mean - self.mean[rows]
         self.mean[rows] += step * share
-        self.m2[rows] += other.m2 * shrink**2 + squared(step) * (before[:, None] * share)
+        self.m2[rows] += m2 + squared(step) * (before[:, None] * share)
         self.count[rows] += other.count
 
     def regrouped(self, index: Ints, groups: int) -> "Moments":
         """With each group merged into the one that `index` names for it. The index must not fall."""
         merged, rows = Moments.empty(groups, len(self.exponent)), np.flatnonzero(self.count)
-        merged.mean, merged.exponent = merged.mean.astype(self.mean.dtype), self.exponent
-        if len(rows):
+        merged.mean, merged.exponent = merged.mean.astype(self.mean.dtype, copy=False), self.exponent
+        if len(rows) and self.mean.shape[1] >= WIDE:  # Group by group, so that all stays in cache.
+            for row, target in zip(rows.tolist(), index[rows].tolist(), strict=True):
+                part = slice(row, row + 1)
+                merged.absorb(Moments(self.count[part], self.mean[part], self.m2[part], self.exponent), target)
+        elif len(rows):
             index, count, mean = index[rows], self.count[rows], self.mean[rows]
             starts = np.flatnonzero(np.diff(index, prepend=-1))
             targets, total = index[starts], np.add.reduceat(count, starts)
@@ -85,10 +95,55 @@ def summarise(values: Scaled, counts: Ints | None = None, share: Array | None = 
     """
     data = values.data
     counts = np.array([len(data)]) if counts is None else counts
+    if is_wide(data):
+        return summarise_wide(values, counts, share)
     rows = np.cumsum(counts) - counts + np.arange(3)[:, None] * (counts - 1) // 2
     typical = np.sort(data[rows], axis=0)[1]
     deviations = data - (typical if len(counts) == 1 else np.repeat(typical, counts, axis=0))
     moments = Moments.about(typical, Scaled(deviations, values.exponent), counts)
     if share is not None:
         deviations *= np.repeat(share, counts)[:, None]
-    return moments, Tail.of(Scaled(deviations, values.exponent))
+    tail = Tail.of(Scaled(deviations, values.exponent))
+    if not has_correlations(data):
+        return moments, tail
+    weights = np.sqrt(counts / np.maximum(counts - 1, 1)) * (1 if share is None else share)
+    return moments, replace(
+        tail, products=products((data - np.repeat(moments.mean, counts, axis=0)) * np.repeat(weights, counts)[:, None])
+    )
+
+
+def is_wide(data: Array) -> bool:
+    return data.shape[1] >= 16 * WIDE and len(data) <= LONGEST_WIDE and not np.iscomplexobj(data)
+
+
+def summarise_wide(values: Scaled, counts: Ints, share: Array | None = None) -> tuple[Moments, Tail]:
+    """For a few rows of very many outputs. It goes row by row, which stays in cache, and keeps one largest value."""
+    data, groups = values.data, np.repeat(np.arange(len(counts)), counts)
+    a, b, c = data[np.arange(3) * (len(data) - 1) // 2]
+    typical = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+    total, squares = np.zeros((2, len(counts), len(typical)))
+    largest, gap = np.zeros((2, len(typical)))
+    for row, group in zip(data, groups.tolist(), strict=True):
+        total[group] += np.subtract(row, typical, out=gap)
+        squares[group] += np.multiply(gap, gap, out=gap)
+        np.maximum(largest, gap if share is None else gap * share[group] ** 2, out=largest)
+    shift = total / counts[:, None]
+    moments = Moments(counts, typical + shift, np.maximum(squares - total * shift, 0), values.exponent)
+    return moments, Tail(len(data), Scaled(np.sqrt(largest)[None], values.exponent))
+
+
+def has_correlations(rows: Array) -> bool:
+    return 1 < rows.shape[-1] <= MOST_CORRELATED and not np.iscomplexobj(rows)
+
+
+def products(gaps: Array) -> Array:
+    rows = np.ascontiguousarray(gaps)  # One layout, since it decides how BLAS rounds.
+    return rows.T @ rows
+
+
+def correlation(covariance: Array | None) -> Array | None:
+    """An output that has shown no spread is uncorrelated. If none has, nothing is known."""
+    if covariance is None or not (spread := np.sqrt(covariance.diagonal())).any():
+        return None
+    spread = np.where(spread > 0, spread, 1)
+    return np.where(np.eye(len(spread)), 1, np.clip(covariance / spread / spread[:, None], -1, 1))

@@ -22,6 +22,11 @@ def magnitude(values: Array) -> Array:
     """The largest absolute value along the first axis. Two reductions are quicker than a temporary array."""
     if values.dtype.kind == "c":
         return np.abs(values).max(axis=0)
+    if values.ndim == 2 and 0 < 256 * len(values) < values.shape[1]:  # Long rows: one pass through memory.
+        largest, sizes = np.abs(values[0]), np.empty(values.shape[1])
+        for row in values[1:]:
+            np.maximum(largest, np.abs(row, out=sizes), out=largest)
+        return largest
     return np.maximum(values.max(axis=0), -values.min(axis=0))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from distmc.statistics.derived import Derived
 from distmc.statistics.scaled import Scaled
+from distmc.statistics.scores import Binning
 from distmc.stored import Array, Stored
 
 
@@ -35,6 +36,7 @@ class Values(Stored):
     derived: Derived | None = None
     failed: Array | None = None  # Which points did, if the run goes on without them.
     first_failure: str = ""
+    binning: Binning | None = None
 
     @staticmethod
     def concatenate(parts: Sequence["Values"]) -> "Values":
@@ -49,6 +51,8 @@ class Values(Stored):
             derived=Derived.concatenate([part.derived for part in parts]),
             failed=np.concatenate(failed) if any(part.failed is not None for part in parts) else None,
             first_failure=next((part.first_failure for part in parts if part.first_failure), ""),
+            binning=parts[0].binning
+            and parts[0].binning.rows(np.concatenate([p.binning.bins for p in parts if p.binning])),
         )
 
     def __getitem__(self, rows: Array) -> "Values":

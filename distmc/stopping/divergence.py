@@ -32,6 +32,7 @@ class Rays(Stored):
     depth: Array  # Minus the logarithm of the factor by which a ray's last point has come closer.
     output: int
     log_start: float  # The integrand's size where the rays begin.
+    gap: float  # From there to the nearest face.
 
     @staticmethod
     def beyond(highest: HighestPoint, estimate: Estimate, margins: Array) -> "Rays | None":
@@ -53,7 +54,7 @@ class Rays(Stored):
         moved, depth = moved[usable], depth[usable]
         closer = gap * np.exp(-np.outer(depth, STEPS))[:, :, None]
         u = np.where(moved[:, None], np.where(start < 0.5, closer, 1 - closer), start)
-        return Rays(u, moved.sum(axis=1), depth, output, highest.log_size[output])
+        return Rays(u, moved.sum(axis=1), depth, output, highest.log_size[output], float(gap.min()))
 
     def diverge(self, logs: Array) -> bool:
         """Whether ln |f|, given as (rays, steps), rises too fast along any."""

@@ -5,16 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from distmc.statistics.moments import Moments
+from distmc.statistics.moments import Moments, correlation
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.tail import Tail
 from distmc.stored import Array, Stored
 
 FEWEST = 1000  # Fewer values than this say too little about their own spread, unless the method knows better.
+ROUNDINGS = 4  # That are taken to add up in one value of f.
+FINEST, CANCELLED = 1e-11, 1e-3  # Of the integral of |f|: an error at which rounding sets in; a value near zero.
 UNRESOLVED = (
-    "a part of the integral lies closer to a singularity, or further out in a tail, than float64 can resolve. Check "
-    "that the integral is finite. Then move the singularity to 0, rescale an infinite axis, or widen the distribution "
-    "or prior"
+    "a part of the integral lies closer to a singularity, or further out in a tail, than floating point can resolve. "
+    "Check that the integral is finite. Then move the singularity to 0, rescale an infinite axis, or widen the "
+    "distribution or prior"
 )
 
 
@@ -34,13 +36,17 @@ class Estimate(Stored):
     doubts: tuple[str, ...] = ()  # Reasons not to trust it. A run does not converge while there are any.
     cautions: tuple[str, ...] = ()  # Warnings that more points would not lift.
     fewest: int = FEWEST  # Evaluations, before it may converge.
+    correlation: Array | None = None  # Between the outputs' errors, if it is known.
+    rounding: Array | float = 0.0  # An error so small cannot be told from the rounding of f's values.
+    cancels: Array | bool = False  # Whether the value is far below the integral of |f|.
 
     @staticmethod
     def of_mean(moments: Moments, tail: Tail) -> "Estimate":
         """From one group of independent, identically distributed values."""
         n = int(moments.count[0])
         error = np.sqrt(moments.variance[0] / n)
-        return Estimate(moments.mean[0].copy(), error, moments.exponent, n - 1, tail=tail.times(1 / n)).allowing_skew()
+        estimate = Estimate(moments.mean[0].copy(), error, moments.exponent, n - 1, tail=tail.times(1 / n))
+        return replace(estimate, correlation=correlation(tail.products)).allowing_skew()
 
     @staticmethod
     def deterministic(value: Scaled, error: Array, confidence: float) -> "Estimate":
@@ -58,6 +64,15 @@ class Estimate(Stored):
             part > 1e-4 * (np.abs(self.value) + self.standard_error + np.where(np.isfinite(rough), rough, 0))
         ).any()
         return replace(self, bias=self.bias + 0.1 * part, doubts=self.doubts + (UNRESOLVED,) * bool(large))
+
+    def allowing_rounding(self, size: Scaled | None, epsilon: Array | float) -> "Estimate":
+        """`size` is about the mean of |f|. Rounding in single precision is partly the same at every point."""
+        if size is None or self.bounds is not None:
+            return self
+        sizes = np.maximum(size.at(self.exponent), np.abs(self.value))
+        bias = ROUNDINGS * epsilon * sizes
+        rounding, cancels = np.maximum(2 * bias, FINEST * sizes), np.abs(self.value) < CANCELLED * sizes
+        return replace(self, bias=self.bias + bias, rounding=rounding, cancels=cancels)
 
     def allowing_skew(self) -> "Estimate":
         """With one more largest term as bias. A skewed sample short of large values is low and looks precise."""

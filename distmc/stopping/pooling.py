@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from distmc.statistics.moments import squared
+from distmc.statistics.moments import correlation, squared
 from distmc.statistics.scaled import factor
 from distmc.statistics.tail import Tail
 from distmc.stopping.estimate import Estimate
@@ -44,6 +44,10 @@ def pool(estimates: Sequence[Estimate], weights: Array) -> Estimate:
         variance = np.maximum(variance, weights @ squared(values - value))
         doubts = (DISAGREEMENT,)
     combined = Estimate(value, np.sqrt(variance), exponent, dof, doubts=doubts)
+    if known := [(k, e.correlation) for k, e in enumerate(estimates) if e.correlation is not None]:
+        errors = weights[:, None] * np.sqrt(variances)
+        covariance = np.sum([each * np.outer(errors[k], errors[k]) for k, each in known], axis=0)
+        combined = replace(combined, correlation=correlation(covariance))
     return replace(combined, tail=tail).allowing_skew() if tail.count else combined
 
 

@@ -23,13 +23,23 @@ class Goal(Stored):
     rtol: float
     atol: Scaled
     confidence: float
+    rtols: Array | None = None  # Each output's own, if they differ. It is infinite where there is no tolerance.
 
     @property
     def spends_budget(self) -> bool:
         return self.rtol == 0 and not self.atol.data.any()
 
     def tolerance(self, estimate: Estimate) -> Array:
-        return self.atol.at(estimate.exponent) + self.rtol * np.abs(estimate.value)
+        """With `rtol` alone, an integral that cancels need not go below the rounding of its parts."""
+        stated = self.stated(estimate)
+        is_floored = estimate.cancels & (self.atol.data == 0) & (not self.spends_budget)
+        return np.maximum(stated, estimate.rounding * is_floored)
+
+    def stated(self, estimate: Estimate) -> Array:
+        if self.rtols is None:
+            return self.atol.at(estimate.exponent) + self.rtol * np.abs(estimate.value)
+        relative = np.where(np.isinf(self.rtols), 0, self.rtols) * np.abs(estimate.value)
+        return np.where(np.isinf(self.rtols), np.inf, self.atol.at(estimate.exponent) + relative)
 
     def error(self, estimate: Estimate) -> Array:
         """The half-width at the confidence level, or the longer side of a proved interval."""
@@ -45,7 +55,9 @@ class Goal(Stored):
         error = self.error(estimate)
         scale = np.abs(estimate.value) if self.spends_budget else self.tolerance(estimate)
         with np.errstate(over="ignore"):
-            return np.where(error > 0, error / np.maximum(scale, 1e-300), 0.0)
+            return np.divide(
+                error, np.maximum(scale, 1e-300), np.zeros(len(error)), where=(error > 0) & (scale < np.inf)
+            )
 
     def shortfall(self, estimate: Estimate) -> float:
         return float(self.shortfalls(estimate).max())

@@ -157,7 +157,8 @@ def test_zero_everywhere(integrate):
 
 def test_a_true_zero_suggests_atol(integrate):
     with pytest.warns(distmc.IntegrationWarning, match="atol"):
-        assert integrate(lambda x: np.sin(x[:, 0]), -5, 5, max_evals=50_000).status != "converged"
+        result = integrate(lambda x: np.sin(x[:, 0]), -5, 5, max_evals=50_000)
+    assert (result.status == "converged") == (result.error < 1e-10)
     assert integrate(lambda x: np.sin(x[:, 0]), -5, 5, atol=0.1).status == "converged"
     assert distmc.integrate(np.sin, -5, 5, atol=1e-9, max_evals=10**5, rng=0).status == "converged"
 

@@ -26,6 +26,14 @@ def test_results_of_version_1():
     assert array.regions.num_rows > 1 and array.options["method"]["axes_per_split"] == 1
 
 
+def test_a_result_with_names_histograms_and_samples():
+    result = distmc.load(DATA / "named-v1.parquet")
+    assert_holds(result.propagate(lambda v: v["moments"] / v["mass"]), np.array([2 / 3, 1 / 2]))
+    assert (
+        result.covariance.shape == (3, 3) and len(result.histogram("x")) == 2 and len(result.weighted_samples()) == 20
+    )
+
+
 @pytest.mark.parametrize("path", sorted(set(DATA.glob("*-v1.ckpt")) - set(EVIDENCE)), ids=lambda path: path.stem)
 def test_checkpoints_of_version_1_continue(path, tmp_path):
     stored = distmc.load(path)

@@ -5,9 +5,11 @@ import sys
 
 import pyarrow.parquet as pq
 import pytest
+from click.testing import CliRunner
 from support import ROOT, SIGMAS
 
-from distmc.cli import numbers
+from distmc import load
+from distmc.cli import main, numbers
 
 MODEL = """
 import numpy as np
@@ -111,3 +113,11 @@ def test_numbers():
     for text in ("nan", "__import__('os')", "9**9**9", "1/0", ""):
         with pytest.raises(ValueError, match="not a number"):
             numbers.number(text)
+
+
+def test_the_demo_shows_the_exact_value_and_draws_a_full_figure(ray_running, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    outcome = CliRunner().invoke(main, ["demo", "--rtol", "0.01"])
+    assert outcome.exit_code == 0 and "method: auto" in outcome.stdout and "exact: 3.244540" in outcome.stdout
+    figure = load("demo.parquet").plot()
+    assert (tmp_path / "demo.png").exists() and len(figure.subfigs) == 3 and figure.subfigs[-1].bbox_relative.width == 1

@@ -158,3 +158,8 @@ def test_formulas_are_numbers_and_names_are_not(cells, values, saved):
 def test_a_short_row_between_blanks_is_refused(saved):
     with pytest.raises(distmc.InputError, match="line 3: a cell is missing"):
         tables.read(saved("name distribution mean sd low high\nR normal 0 1 - -\nS uniform 0 1\n"))
+
+
+def test_a_plot_has_the_inputs_names(command):
+    command("expect beam.py:margin --inputs inputs.csv --method vegas --rtol 0.1 --out margin.parquet")
+    assert distmc.load("margin.parquet").plot("map", axes=["S"]).axes[0].get_legend_handles_labels()[1] == ["S"]

@@ -14,7 +14,7 @@ import distmc
 
 PUBLIC = [name for name in distmc.__all__ if name != "__version__"]
 PAGES = [
-    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()
+    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))) if "```python" in page.read_text()
 ]
 
 
@@ -37,10 +37,10 @@ def test_the_manuals_examples_run(page, ray_running, tmp_path, monkeypatch):
     results = [
         value for value in runpy.run_path("page.py", run_name="__main__").values() if isinstance(value, distmc.Result)
     ]
-    assert all(np.isfinite(result.estimate).all() for result in results)
+    assert all(np.isfinite(result.outputs()["estimate"]).all() for result in results)
 
 
 def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", re.sub(r"(?s)```.*?```", "", page.read_text())):
             assert (page.parent / target).exists(), f"{page.name}: {target}"

@@ -75,7 +75,7 @@ def test_a_crash_among_the_trial_points_is_skipped(monkeypatch):
 
 
 def test_an_error_does_not_strand_the_earlier_batches_of_its_task():
-    job = JOBS[distmc.integrate](np.exp, 0, 1, method=distmc.Plain(batch_size=8), rng=0)
+    job = JOBS[distmc.integrate](np.exp, 0, 1, method=distmc.Plain(batch_size=8), rtol=0, rng=0)
     lane = Lane(0, Run(job, None, ()), None, runs_ahead=True)
     probing = lane.next_task(1, 1)
     lane.collect(probing, Worker(job.problem).execute(probing), is_first=True)

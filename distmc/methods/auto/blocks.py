@@ -13,7 +13,7 @@ import numpy as np
 
 from distmc.batches.plan import ceil_pow2, floor_pow2
 from distmc.methods.auto.settings import FEWEST_REPLICATES
-from distmc.statistics.moments import Moments, squared
+from distmc.statistics.moments import Moments, correlation, has_correlations, is_wide, products, squared, summarise_wide
 from distmc.statistics.scaled import Scaled, factor
 from distmc.statistics.tail import Tail
 from distmc.stored import Array, Ints, Stored
@@ -54,6 +54,8 @@ def precisions(lengths: list[int], rate: float) -> Array:
 
 def summarise_bins(values: Scaled, counts: Ints) -> tuple[Moments, Tail]:
     """About one median for all the bins. A bin may be so small that its own median is the largest value of all."""
+    if is_wide(values.data):
+        return summarise_wide(values, counts)
     sample = np.sort(values.data[:: max(len(values.data) // MEDIAN_POINTS, 1) | 1], axis=0)
     typical = sample[(len(sample) - 1) // 2]
     deviations = Scaled(values.data - typical, values.exponent)
@@ -66,6 +68,7 @@ class Summary(NamedTuple):
     dof: int
     deviation: Array  # Of one value.
     rate: Array
+    correlation: Array | None
 
 
 @dataclass
@@ -98,7 +101,9 @@ class Blocks(Stored):
         self.width = max(self.width, ceil_pow2(math.ceil((starts + moments.count).max() / BINS)))
         if self.width > before or groups > len(bins):
             self.moments = self.moments.regrouped(bins - bins % BINS + bins % BINS * before // self.width, groups)
-        self.moments.absorb(moments.regrouped(replicates * BINS + starts // self.width, groups))
+        index = replicates * BINS + starts // self.width
+        first, count = int(index[0]), int(index[-1] - index[0]) + 1
+        self.moments.absorb(moments if (np.diff(index) == 1).all() else moments.regrouped(index - first, count), first)
         self.tail = self.tail.merge(tail)
         vars(self).pop("summary", None)
 
@@ -106,24 +111,36 @@ class Blocks(Stored):
     def summary(self) -> Summary:
         lengths, moments = self.lengths, self.moments
         bins, n = np.arange(len(moments.count)), floor_pow2(max(lengths))
-        deviation = np.sqrt(moments.regrouped(0 * bins, 1).variance[0])
-        variances = {}
-        for size in (max(n // parts, self.width) for parts in (2, 4, 8)):
-            blocks = moments.regrouped(bins * self.width // size, len(bins) * self.width // size)
-            means = blocks.mean[blocks.count == size]
+        wholes = moments.regrouped(bins // BINS, len(lengths))
+        deviation = np.sqrt(wholes.regrouped(np.zeros(len(lengths), np.int64), 1).variance[0])
+        variances, gaps = {}, {}
+        for size in (max(n // pieces, self.width) for pieces in (2, 4, 8)):
+            is_full = moments.count.reshape(-1, parts := size // self.width).sum(axis=1) == size
+            means = moments.mean.reshape(-1, parts, moments.mean.shape[1]).mean(axis=1)[is_full]
             variances[size] = _variance(means) if len(means) > 1 else deviation**2
+            if len(means) > 1 and has_correlations(means):
+                gaps[size] = (means - means.mean(axis=0)) / math.sqrt(len(means) - 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             gains = sum(np.log(deviation**2 / v) for v in variances.values()) / math.log(max(math.prod(variances), 2))
         rate = np.clip(np.nan_to_num(gains / 2, nan=0.5), SLOWEST, FASTEST)
         weights = precisions(lengths, float(rate.min()))
-        means = moments.regrouped(bins // BINS, len(lengths)).mean[weights > 0]
+        means = wholes.mean[weights > 0]
         worth, weights = weights.sum() / precisions([n], float(rate.min()))[0], weights[weights > 0] / weights.sum()
         value = means[0] + weights @ (means - means[0])
         between = weights @ squared(means - value) / max(len(means) - 1, 1)
         # From halves to wholes a variance at least halves. A further halving of the blocks gives twice that.
-        within = [v * size / n * min(2 * size / n, 1) / worth for size, v in variances.items()]
+        shrinking = {size: size / n * min(2 * size / n, 1) / worth for size in variances}
+        within = [v * shrinking[size] for size, v in variances.items()]
         dof = max(sum(length // max(n // 2, self.width) for length in lengths) - 1, 1)
-        return Summary(value, np.sqrt(np.max([between, *within], axis=0)), dof, deviation, rate)
+        covariance = None
+        if has_correlations(means):  # The sum of those covariances bounds each, for any combination of the outputs.
+            whole = np.sqrt(weights / max(len(means) - 1, 1))[:, None] * (means - value)
+            covariance = products(
+                np.concatenate([whole, *(g * math.sqrt(shrinking[size]) for size, g in gaps.items())])
+            )
+        return Summary(
+            value, np.sqrt(np.max([between, *within], axis=0)), dof, deviation, rate, correlation(covariance)
+        )
 
     def largest(self) -> Array:
         """The largest distance of a value from a typical one, in the units of the moments."""

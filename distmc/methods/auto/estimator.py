@@ -1,6 +1,6 @@
 """One design's estimate: a few extensible Sobol' replicates, with a control variate if one helps."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
@@ -54,8 +54,9 @@ class BlockBatch(ReplicateBatch):
                 rows = slice(k * self.n, (k + 1) * self.n)
                 parts.append(control.correct(PointSet(v[rows]), weighted[rows]))
             corrected = summarise_bins(Scaled.concatenate(parts), counts)
+        moments, tail = summarise_bins(weighted, counts)
         return (
-            summarise_bins(weighted, counts),
+            (moments, self.scored(tail, points, values, weighted)),
             corrected,
             weighted if self.trains else None,
             self.kept(points, values, weighted),
@@ -186,7 +187,7 @@ class Estimator(Stored):
 
     def estimate(self, unseen_terms: float = 0) -> Estimate:
         """With an allowance for so many more terms as large as its largest."""
-        blocks, (value, error, dof, deviation, _) = self.best()
+        blocks, (value, error, dof, deviation, _, between) = self.best()
         exponent, largest = blocks.moments.exponent, blocks.largest() / self.size
         error = np.maximum(error, 2.0**-50 * deviation)  # Rounding cannot be averaged away.
         # Replicates of a step agree exactly, though each may be off by a point.
@@ -202,7 +203,8 @@ class Estimator(Stored):
             bias = bias * shrink + unseen.at(exponent) + 1e-13 * np.abs(value)
         # What a control leaves has a long tail even when the integrand has none. That is no cause for a warning.
         tail = min(self.raw.tail, blocks.tail, key=lambda tail: float(tail.index().max()))
-        return Estimate(value, error, exponent, dof, tail=tail.times(1 / self.size), bias=bias)
+        tail = replace(tail, filled=self.raw.tail.filled, reservoir=self.raw.tail.reservoir)
+        return Estimate(value, error, exponent, dof, tail=tail.times(1 / self.size), bias=bias, correlation=between)
 
     def withdraw(self) -> None:
         """Its pending stages were taken back. That happens only at the end of one."""

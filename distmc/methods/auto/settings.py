@@ -23,6 +23,7 @@ FIRST_SHARE, LARGEST_FIRST_ROUND = 1 / 32, 1024  # Of the budget: it is lost if 
 WIDEST_LOOK = 2**13  # Uniform points. They meet a peak of volume 1e-3 several times.
 INSURANCE = 3  # Minus the logarithm of the chance of missing a feature of volume rtol.
 FEWEST_EVALS, CHEAP_EVALS, MOST_INSURED = 24, 1000, 4000  # To converge: ever; if points are free; however small rtol.
+SURVEY_SHARE = 1 / 8  # Of those, for a look at the limits. So dear points do without it.
 FEWEST_FITTED, MOST_FITTED, POINTS_AN_ENTRY = 2**12, 2**14, 32  # The last is for a covariance.
 FITTED_SHARE = 0.25  # Of the evaluations so far: a fit to so many takes little beside drawing them.
 FITTED_FOR_A_SECOND = 2e9  # Of thinking on each point: from 8 µs, a fit is worth the most points.

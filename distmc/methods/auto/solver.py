@@ -42,7 +42,11 @@ UNIFORM_SHARES = 0.5 ** np.arange(1, 9)  # That a proof may choose from.
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
     name: ClassVar[str] = "auto"
+    scores: ClassVar[bool] = True
     proves: ClassVar[bool] = True
+
+    def survey_points(self, plan: Plan) -> int:
+        return int(min(settings.SURVEY_SHARE * settings.fewest_evals(plan), settings.FIRST_SHARE / 2 * plan.max_evals))
 
     def start(self, plan: Plan) -> Solver:
         return AutoSolver.of(plan, Purpose())

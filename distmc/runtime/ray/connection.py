@@ -1,5 +1,6 @@
 """Starting or joining Ray, and leaving the process as it was found."""
 
+import importlib.util
 import logging
 import math
 import os
@@ -23,6 +24,7 @@ from distmc.runtime.signals import interruptible
 
 logger = logging.getLogger("distmc")
 REAL_HOME = "DISTMC_REAL_HOME"
+HOMES = ("HOME", "USERPROFILE")  # Windows reads the second.
 LONGEST_TEMP = 17  # Bytes.
 
 
@@ -32,11 +34,20 @@ class _Session:
     lock, stack, n_users = threading.Lock(), ExitStack(), 0
 
 
+def has_ray() -> bool:
+    return importlib.util.find_spec("ray") is not None
+
+
 @contextmanager
 def connected(workers: int | None, address: str | None, cpus_each: float = 1) -> Iterator[bool]:
     """Yields whether Ray was started for this run."""
     if address == "local":  # To Ray this means a fresh start, which must be ours.
         address = None
+    if not has_ray():
+        raise InputError(
+            "workers and address need Ray, which is not installed. It has no build for Intel Macs or Windows on ARM: "
+            "there, leave them out to run in this process. Elsewhere, pip install ray"
+        )
     with _Session.lock:
         if is_first := not ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
             cpus = _cpus() if workers is None or workers == -1 else max(math.ceil(workers * cpus_each), 1)
@@ -116,13 +127,14 @@ def _start(stack: ExitStack, cpus: int) -> None:
     stack.enter_context(_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
     tokens.reset_cache()
     for_children = {
-        "HOME": home,
+        **dict.fromkeys(HOMES, home),
         SCRATCH: home,
         REAL_HOME: os.path.expanduser("~"),
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
         "OMP_NUM_THREADS": "1",
+        "VECLIB_MAXIMUM_THREADS": "1",
         "RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S": "0",  # Or Ray outlives a killed driver by half a minute.
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",

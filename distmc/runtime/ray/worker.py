@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import ray
 
 from distmc.runtime.ray import shipping
-from distmc.runtime.ray.connection import REAL_HOME
+from distmc.runtime.ray.connection import HOMES, REAL_HOME
 from distmc.runtime.ray.relay import Relay
 from distmc.runtime.tasks import Outcome, Task, Worker
 from distmc.threads import pools
@@ -58,7 +58,7 @@ def execute(payload: Payload, task: Task) -> Outcome:
 def _worker(payload: Payload, run: int) -> Worker:
     if payload.call not in _calls:
         if REAL_HOME in os.environ:
-            os.environ["HOME"] = os.environ.pop(REAL_HOME)
+            os.environ.update(dict.fromkeys(HOMES, os.environ.pop(REAL_HOME)))
         for ended in [call for call in _calls if call < payload.call and call not in payload.beside]:
             del _calls[ended]
         packed, levels = ray.get(payload.common)

@@ -35,4 +35,6 @@ def every(plan: Plan) -> list[Candidate]:
 
 
 def suited(plan: Plan) -> dict[str, Candidate]:
-    return {candidate.name: candidate for candidate in every(plan) if candidate.suits(plan)}
+    """A surrogate leaves few points to sample, and none where it fits. Histograms and samples need them."""
+    unwanted = (PiecewiseBuilder, TensorTrainBuilder) if plan.problem.observables else ()
+    return {each.name: each for each in every(plan) if each.suits(plan) and not isinstance(each, unwanted)}
