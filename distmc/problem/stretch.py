@@ -10,7 +10,7 @@ from scipy import special
 from distmc.problem.domain import ALMOST_ONE, TINY, Box, Domain
 from distmc.stored import Array, Stored
 
-UNIFORM = 0.4  # Of a finite axis.
+UNIFORM = 0.4  # Of a finite axis. Stored points rest on this map, so it never changes.
 TABLE, NEWTON_STEPS = np.linspace(0, 1, 2049), 3  # From that table, so many steps reach rounding.
 
 
