@@ -43,6 +43,7 @@ class BlockBatch(ReplicateBatch):
     controls: tuple[Control, ...] = ()  # One for each replicate. Further replicates take the first.
     trains: bool = False  # Whether to return the weighted values, for controls to be fitted to.
     stores: bool = False  # Whether to return all the points, and not just that of the largest term.
+    held_from: int | None = None  # Where the points kept back for judging begin, unless every fourth replicate is.
 
     def reduce(self, points: Points, values: Values) -> Any:
         weighted, size = self.design.residuals(points, values), min(self.width, self.n)
@@ -62,8 +63,14 @@ class BlockBatch(ReplicateBatch):
             self.kept(points, values, weighted),
         )
 
+    def held_out(self) -> Array:
+        """Exactly a quarter of each stage, or the points kept back would not follow the store's density."""
+        if self.held_from is None:
+            return np.repeat(np.arange(self.first, self.first + self.count) % 4 == 3, self.n)
+        return np.tile(np.arange(self.start, self.start + self.n) >= self.held_from, self.count)
+
     def kept(self, points: Points, values: Values, weighted: Scaled) -> Evaluations:
-        u, held_out = points.u, np.repeat(np.arange(self.first, self.first + self.count) % 4 == 3, self.n)
+        u, held_out = points.u, self.held_out()
         if not self.stores:
             rows = np.abs(weighted.data[:, 0]).argmax(axis=0, keepdims=True)
             u, held_out, values = u[rows], held_out[rows], values[rows]
@@ -121,7 +128,7 @@ class Estimator(Stored):
                 batch = BlockBatch(
                     design=self.design, stream=self.stream, first=first, count=count, start=start, n=n, tag=self.key,
                     width=width, controls=() if trains else self.controls, trains=trains, stores=stores,
-                    log_scale=log_scale,
+                    log_scale=log_scale, held_from=start + n - n // 4 if count % 4 else None,
                 )  # fmt: skip
                 plan.add(batch)
                 start += n
