@@ -11,8 +11,8 @@ from distmc.batches.plan import Plan, ceil_pow2, floor_pow2
 from distmc.samplers.base import Points, Sampler
 from distmc.sequences import quasirandom
 from distmc.sequences.streams import Stream
-from distmc.statistics.moments import Moments, correlation, has_correlations, products, squared, summarise
-from distmc.statistics.scaled import Scaled
+from distmc.statistics.moments import Moments, correlation, has_correlations, is_wide, products, squared, summarise
+from distmc.statistics.scaled import LN2, Scaled
 from distmc.statistics.tail import Tail
 from distmc.statistics.values import Values
 from distmc.statistics.weights import log_sum
@@ -35,7 +35,7 @@ class Design(Stored):
         if self.surrogate is None:
             return weighted
         guess = Values(-self.surrogate.evaluate(points.u)).scaled(points.log_weight)
-        return weighted.plus(guess.times(Scaled(np.ones(1), self.surrogate.integral.exponent)))
+        return weighted.plus(guess.shifted(self.surrogate.integral.exponent))
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,8 @@ class Samples(Stored):
     @staticmethod
     def of(u: Array, values: Values, log_scale: Array | None) -> "Samples":
         """Outputs are added up, each relative to its own scale."""
+        if is_wide(values.raw) and not values.log:
+            return Samples(u, _log_totals(values.scaled(), log_scale))
         logs = values.log_sizes
         if logs.shape[1] == 1:
             return Samples(u, logs[:, 0])
@@ -59,6 +61,15 @@ class Samples(Stored):
         # One layout, however the parts travelled, since it decides how later sums round.
         u = np.asfortranarray(np.concatenate([part.u for part in parts]))
         return Samples(u, np.concatenate([part.log_size for part in parts]))
+
+
+def _log_totals(values: Scaled, log_scale: Array | None) -> Array:
+    """The same for very many outputs, where a logarithm of each value would cost more than the integrand."""
+    sizes = np.abs(values.data)
+    scale = Scaled(sizes.mean(axis=0), values.exponent).log() if log_scale is None else log_scale
+    log_factors = values.exponent * LN2 - np.where(scale > -1e300, scale, 0)
+    with np.errstate(divide="ignore"):
+        return np.log(np.einsum("ij,j->i", sizes, np.exp(log_factors - log_factors.max()))) + log_factors.max()
 
 
 @dataclass(frozen=True, kw_only=True)

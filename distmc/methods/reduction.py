@@ -128,7 +128,7 @@ class Columns(Draws):
         draws = _pair(single) if self.paired else single
         corrected = Scaled.of(draws[:, :m] - (draws[:, m:] - self.means) @ self.slopes)
         stages = np.hstack([single[: len(draws), :m], draws[:, :m]])
-        return corrected.times(Scaled(np.ones(1), self.exponent[:m])), stages
+        return corrected.shifted(self.exponent[:m]), stages
 
     def reduce(self, points: Points, values: Values) -> Any:
         draws, stages = self.corrected(values.scaled(points.log_weight))

@@ -74,6 +74,10 @@ class Scaled(Stored):
     def times(self, other: "Scaled") -> "Scaled":
         return Scaled(self.data * other.data, np.maximum(self.exponent + other.exponent, EMPTY))
 
+    def shifted(self, exponent: Array) -> "Scaled":
+        """Times 2**exponent, with no copy."""
+        return Scaled(self.data, np.maximum(self.exponent + exponent, EMPTY))
+
     def plain(self) -> Array:
         """Ordinary floats, which may overflow or underflow."""
         power = np.clip(self.exponent, -5000, 5000).astype(np.int32)

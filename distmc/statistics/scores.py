@@ -19,9 +19,6 @@ class Binning(Stored):
     outputs: tuple[int, ...]  # That each histogram is filled with.
     n_samples: int
 
-    def rows(self, bins: Ints) -> "Binning":
-        return replace(self, bins=bins)
-
 
 @dataclass(frozen=True)
 class Filled(Stored):

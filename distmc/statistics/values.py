@@ -1,7 +1,7 @@
 """What a call of the integrand gave."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -52,7 +52,7 @@ class Values(Stored):
             failed=np.concatenate(failed) if any(part.failed is not None for part in parts) else None,
             first_failure=next((part.first_failure for part in parts if part.first_failure), ""),
             binning=parts[0].binning
-            and parts[0].binning.rows(np.concatenate([p.binning.bins for p in parts if p.binning])),
+            and replace(parts[0].binning, bins=np.concatenate([p.binning.bins for p in parts if p.binning])),
         )
 
     def __getitem__(self, rows: Array) -> "Values":
@@ -81,8 +81,7 @@ class Values(Stored):
             return Scaled.exp(self.raw + log_weight)
         if np.abs(log_weight).max() < 200:
             values = Scaled.of(self.raw)
-            product = Scaled.of(values.data * np.exp(log_weight))
-            return product.times(Scaled(np.ones(1), np.maximum(values.exponent, -2000)))
+            return Scaled.of(values.data * np.exp(log_weight)).shifted(np.maximum(values.exponent, -2000))
         with np.errstate(divide="ignore"):
             sizes = Scaled.exp(np.log(np.abs(self.raw)) + log_weight)
         return Scaled(sizes.data * np.sign(self.raw), sizes.exponent)

@@ -230,3 +230,12 @@ def test_an_integral_that_cancels_ends_at_rounding(call):
     result = call()
     assert result.status == "converged" and result.n_evals < 10**5 and "Pass atol" in result.warnings[0]
     assert abs(np.ravel(result.estimate)[-1]) <= np.ravel(result.error)[-1]
+
+
+@pytest.mark.parametrize("method", ["auto", "plain", "qmc"])
+def test_very_many_outputs(method):
+    slopes = np.linspace(-3, 3, 20_000)
+    options = {"method": method, "rtol": 0, "max_evals": 1024, "rng": 0}
+    result = distmc.integrate(lambda x: np.outer(x[:, 0], slopes) + x[:, 1:] ** 2, [0, 0], 1, **options)
+    assert_holds(result, slopes / 2 + 1 / 3)
+    assert result.outputs().num_rows == len(slopes) and result.error.max() < 0.1

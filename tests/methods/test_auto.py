@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,12 +7,16 @@ from scipy import special
 from support import SIGMAS, assert_holds, assert_rate_at_most, assert_unbiased
 
 import distmc
+from distmc.batches.replicates import Design, Samples
 from distmc.methods.auto import blending
-from distmc.methods.auto.blocks import lengths_within, summarise_bins
+from distmc.methods.auto.blocks import Blocks, lengths_within, summarise_bins
+from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.store import Evaluations, Store
 from distmc.samplers.affine import Widened
 from distmc.samplers.base import Uniform
+from distmc.sequences.streams import Stream
 from distmc.statistics.scaled import Scaled
+from distmc.statistics.values import Values
 
 MILD = 2 - 2 * math.exp(-0.5)  # The integral of `mild` along one axis.
 
@@ -119,3 +124,26 @@ def test_replicates_use_the_budget_and_never_shrink(begun, more):
     lengths = lengths_within(sum(begun) + more, begun)
     assert 0 <= sum(begun) + more - sum(lengths) <= 1
     assert all(new >= old for new, old in zip(lengths, begun, strict=False))
+
+
+@pytest.mark.parametrize("stages", [[[64] * 4, [96, 64, 64, 64]], [[32] * 4, [64, 64, 32, 32], [64] * 4]])
+def test_a_quarter_of_every_stage_is_kept_back_for_judging(stages):
+    batches = []
+    estimator = Estimator(1, "no map", Design(Uniform(2)), Stream(0), Blocks.empty(1))
+    for lengths in stages:
+        estimator.extend(SimpleNamespace(add=batches.append), lengths, stores=True)
+        held_out, rest = [], batches.pop()
+        while rest is not None:  # However it is cut up.
+            batch, rest = rest.split(16)
+            held_out += batch.held_out().tolist()
+        assert np.mean(held_out) == 1 / 4 and not batches
+
+
+@pytest.mark.parametrize("log_scale", [None, np.linspace(-300, 300, 20_000)])
+def test_sizes_of_very_many_outputs_are_those_of_their_logarithms(log_scale, rng):
+    raw, u = rng.normal(size=(8, 20_000)) * np.exp(np.linspace(-290, 310, 20_000)), rng.random((8, 2))
+    raw[:, 5], raw[3], log_jacobian = 0, 0, rng.normal(size=8)
+    with np.errstate(divide="ignore"):
+        both = Values(raw, False, log_jacobian), Values(np.log(np.abs(raw)), True, log_jacobian)
+    plain, logarithmic = (Samples.of(u, values, log_scale).log_size for values in both)
+    assert plain == pytest.approx(logarithmic, rel=1e-12) and plain[3] == -np.inf

@@ -21,6 +21,7 @@ from distmc.statistics.moments import summarise
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
+from distmc.stopping.rules import PROVED
 from distmc.stored import Array, Stored
 from distmc.surrogates.spline import FEWEST_CELLS, Spline
 
@@ -69,7 +70,7 @@ class Trials(Stored):
 
     @staticmethod
     def of(plan: Plan) -> "Trials | None":
-        suits = plan.block >= FIRST_SAMPLE and bool({"betting", "bernstein", "hoeffding"} & set(plan.rules))
+        suits = plan.block >= FIRST_SAMPLE and any(not PROVED[rule].from_zero for rule in plan.rules)
         return Trials(np.zeros((0, plan.dim)), np.zeros((0, plan.outputs))) if suits else None
 
     @property
