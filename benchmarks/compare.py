@@ -75,7 +75,7 @@ def main():
             rows.append(found)
     gains, covered = [r[4] for r in rows], [r[5] for r in rows]
     print(
-        f"gain {geometric_mean(gains):.3g} (worst {min(gains):.2f}),",
+        f"gain {geometric_mean(gains):.3g} (median {np.median(gains):.3g}, worst {min(gains):.2f}),",
         f"coverage {np.mean(covered):.1%} (worst {min(covered):.0%})",
     )
 

@@ -1,13 +1,13 @@
 """The cost of distmc's own machinery, as ratios measured side by side. Needs the machine to itself.
 
-python benchmarks/runtime.py [overhead] [memory] [regions] [growth] [workers]
+python benchmarks/runtime.py [overhead] [outputs] [regions] [growth] [workers]
 """
 
 import math
-import subprocess
 import sys
 import time
 import tracemalloc
+from itertools import product
 from unittest import mock
 
 import numpy as np
@@ -54,19 +54,22 @@ def overhead():
         print(f"{name:20} by hand {hand:.2f} s, plain {ours:.2f} s, ratio {ours / hand:.2f}")
 
 
-def memory():
-    """Peak resident memory of a fresh process at 10⁷ and 10⁸ evaluations."""
-    for method in ("plain", "subdivision", "auto"):
-        peaks = []
-        for n in (10**7, 10**8):
-            code = (
-                "import distmc\n"
-                "f = lambda x: (x**2).sum(1) < 1\n"
-                f"distmc.integrate(f, [0] * 3, 1, method={method!r}, rtol=0, max_evals={n}, rng=0)\n"
-                "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"  # ru_maxrss is inherited.
-            )
-            peaks.append(int(subprocess.check_output([sys.executable, "-Wignore", "-c", code])) / 1024)
-        print(f"{method:12} {peaks[0]:.0f} MB, then {peaks[1]:.0f} MB, ratio {peaks[1] / peaks[0]:.2f}")
+def outputs():
+    """CPU time over the integrand's own, for 90,000 outputs and 4,000 points."""
+    slopes, own = np.linspace(1, 2, 90_000), []
+
+    def f(x, shape):
+        began = time.process_time()
+        values = shape(np.outer(x.sum(axis=1), slopes))
+        own.append(time.process_time() - began)
+        return values
+
+    for (name, shape), method in product({"a product": np.asarray, "its sine": np.sin}.items(), ("plain", "auto")):
+        own.clear()
+        began = time.process_time()
+        distmc.integrate(f, [0, 0], 1, args=(shape,), method=method, rtol=0, max_evals=4000, rng=0)
+        seconds = time.process_time() - began
+        print(f"{name:10} {method:6} {seconds:.1f} s, of which f {sum(own):.1f} s, ratio {seconds / sum(own):.1f}")
 
 
 def regions():
@@ -126,7 +129,7 @@ def workers():
 
 
 if __name__ == "__main__":
-    figures = {figure.__name__: figure for figure in (overhead, memory, regions, growth, workers)}
+    figures = {figure.__name__: figure for figure in (overhead, outputs, regions, growth, workers)}
     for name in sys.argv[1:] or figures:
         print(figures[name].__doc__)
         figures[name]()
