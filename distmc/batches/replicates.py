@@ -46,15 +46,15 @@ class Samples(Stored):
     log_size: Array
 
     @staticmethod
-    def of(u: Array, values: Values, log_scale: Array | None) -> "Samples":
+    def of(u: Array, values: Values, log_scale: Array | None, emphasis: Array | float = 1) -> "Samples":
         """Outputs are added up, each relative to its own scale."""
         if is_wide(values.raw) and not values.log:
-            return Samples(u, _log_totals(values.scaled(), log_scale))
+            return Samples(u, _log_totals(values.scaled(), log_scale, emphasis))
         logs = values.log_sizes
         if logs.shape[1] == 1:
             return Samples(u, logs[:, 0])
         scale = log_sum(logs) - np.log(len(u)) if log_scale is None else log_scale
-        return Samples(u, log_sum((logs - np.where(scale > -1e300, scale, 0)).T))
+        return Samples(u, log_sum((logs - np.where(scale > -1e300, scale - np.log(emphasis), 0)).T))
 
     @staticmethod
     def concatenate(parts: "list[Samples]") -> "Samples":
@@ -63,11 +63,11 @@ class Samples(Stored):
         return Samples(u, np.concatenate([part.log_size for part in parts]))
 
 
-def _log_totals(values: Scaled, log_scale: Array | None) -> Array:
+def _log_totals(values: Scaled, log_scale: Array | None, emphasis: Array | float) -> Array:
     """The same for very many outputs, where a logarithm of each value would cost more than the integrand."""
     sizes = np.abs(values.data)
     scale = Scaled(sizes.mean(axis=0), values.exponent).log() if log_scale is None else log_scale
-    log_factors = values.exponent * LN2 - np.where(scale > -1e300, scale, 0)
+    log_factors = values.exponent * LN2 - np.where(scale > -1e300, scale - np.log(emphasis), 0)
     with np.errstate(divide="ignore"):
         return np.log(np.einsum("ij,j->i", sizes, np.exp(log_factors - log_factors.max()))) + log_factors.max()
 

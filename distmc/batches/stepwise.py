@@ -126,7 +126,7 @@ class StepwiseSolver(Solver):
         if self.is_pass:
             self.latest, self.n_passes = current, self.n_passes + 1
             return self.cautious(current).estimate()
-        self.learn(current)
+        self.learn(plan, current)
         if self.latest is not None or plan.spent < 1.05 * self.reported:
             return None
         self.reported = plan.spent
@@ -140,8 +140,9 @@ class StepwiseSolver(Solver):
         )
         return replace(fresh, moments=replace(own, m2=np.maximum(own.m2, np.where(own.exponent > EMPTY, least, 0))))
 
-    def learn(self, current: StratifiedRound) -> None:
-        u, y = np.concatenate([u for u, _ in self.samples]), scalarise(Scaled.concatenate([v for _, v in self.samples]))
+    def learn(self, plan: Plan, current: StratifiedRound) -> None:
+        u = np.concatenate([u for u, _ in self.samples])
+        y = scalarise(Scaled.concatenate([v for _, v in self.samples]), plan.goal.emphasis)
         n_new, n_nodes, width = len(current.counts), len(self.partition.child), current.width
         gains = split_gains(u, y, np.repeat(np.arange(n_new), self.points), current.lower, width)
         # Among axes that the points cannot tell apart, take the longest.

@@ -103,7 +103,7 @@ class StrataSolver(Solver):
         shares, caution = self.partition.volume, 1.0
         if self.fresh:
             recent = self.recent(plan)
-            y = scalarise(recent.values)
+            y = scalarise(recent.values, plan.goal.emphasis)
             self.fresh = [RecentSamples(recent.u, recent.values, self.refine(plan, recent, y, size))]
             statistics = region_statistics(self.partition, y, self.fresh[0].node)
             error = statistics.error / max(statistics.error.sum(), 1e-300)

@@ -113,8 +113,11 @@ class CubatureSolver(Solver):
     def worst(self, plan: Plan, parts: Scaled, room: int) -> Array:
         """The regions that hold half of the error. While there is none, all of them, to look further."""
         sizes, errors = np.abs(parts.data).transpose(1, 0, 2)
-        scale = np.maximum(plan.goal.atol.at(parts.exponent) + max(plan.goal.rtol, 1e-15) * sizes.sum(axis=0), 1e-300)
-        keys = (errors / scale).max(axis=1) if errors.any() else self.width.prod(axis=1)
+        goal = plan.goal
+        rtols = np.maximum(goal.rtol if goal.rtols is None else goal.rtols, 1e-15)
+        scale = np.maximum(goal.atol.at(parts.exponent) + rtols * np.maximum(sizes.sum(axis=0), 1e-300), 1e-300)
+        keys = (errors / scale).max(axis=1)
+        keys = keys if keys.any() else self.width.prod(axis=1)
         keys = keys * plan.problem.domain.divisible(self.lower, self.width)[np.arange(len(keys)), self.axes]
         order = queue.largest(keys, room)
         least = max(plan.min_round // (2 * cubature_rules.size(plan.dim)), len(keys) // 16)

@@ -114,7 +114,7 @@ class MiserSolver(Solver):
         if self.exploring is not None:
             self.samples.append(summary[2])
             if not plan.pending:
-                self.bisect(self.exploring, self.round.counts)
+                self.bisect(plan, self.exploring, self.round.counts)
             return None
         if plan.pending:
             return None
@@ -122,8 +122,9 @@ class MiserSolver(Solver):
         sizes, estimates = zip(*self.passes, strict=True)
         return pool(estimates, np.array(sizes, float) ** 1.5)
 
-    def bisect(self, regions: Ints, counts: Ints) -> None:
-        u, y = np.concatenate([u for u, _ in self.samples]), scalarise(Scaled.concatenate([v for _, v in self.samples]))
+    def bisect(self, plan: Plan, regions: Ints, counts: Ints) -> None:
+        u = np.concatenate([u for u, _ in self.samples])
+        y = scalarise(Scaled.concatenate([v for _, v in self.samples]), plan.goal.emphasis)
         region, self.samples = np.repeat(np.arange(len(regions)), counts), []
         width = self.partition.width[regions]
         upper = u >= (self.partition.lower[regions] + width / 2)[region]

@@ -68,13 +68,14 @@ class Vegas(Method):
 class MappedDraws(RegionDraws):
     map: AxisMap
     stride: int  # Every so many points come back to train the map.
+    emphasis: Array
 
     def points(self) -> Points:
         return self.map.draw(super().points().u)
 
     def reduce(self, points: Points, values: Values) -> Any:
         assert points.log_weight is not None
-        samples = Samples.of(points.u, values, None)
+        samples = Samples.of(points.u, values, None, self.emphasis)
         log_w = samples.log_size + points.log_weight + np.log(np.repeat(self.share, self.counts))
         kept = Samples(points.u[:: self.stride], log_w[:: self.stride])
         return *self.summarised(points, values, values.scaled(points.log_weight)), kept
@@ -120,7 +121,7 @@ class VegasSolver(Solver):
     def request(self, plan: Plan, current: StratifiedRound) -> None:
         stride = -(-self.size // min(2**17, 2**22 // plan.dim))
         for draws in current.draws(plan.stream.child("vegas", self.n_rounds), current.missing, keep=True):
-            plan.add(MappedDraws(**vars(draws), map=self.map, stride=stride))
+            plan.add(MappedDraws(**vars(draws), map=self.map, stride=stride, emphasis=plan.goal.emphasis))
 
     def tell(self, plan: Plan, batch: MappedDraws, summary: Any) -> Estimate | None:
         assert self.round is not None
@@ -129,7 +130,9 @@ class VegasSolver(Solver):
         if plan.pending:
             return None
         variance = self.round.moments.variance
-        self.spread = np.sqrt((variance / np.maximum(variance.mean(axis=0), 1e-300)).sum(axis=1))
+        self.spread = np.sqrt(
+            (variance / np.maximum(variance.mean(axis=0), 1e-300) * plan.goal.emphasis**2).sum(axis=1)
+        )
         samples, self.samples = Samples.concatenate(self.samples), []
         if self.training:
             self.remember(samples)

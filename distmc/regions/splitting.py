@@ -7,7 +7,7 @@ from distmc.statistics.scaled import Scaled
 from distmc.stored import Array, Ints
 
 
-def scalarise(values: Scaled) -> Array:
+def scalarise(values: Scaled, emphasis: Array) -> Array:
     """One real number for each point, whose variation stands for that of all the outputs at their own scales."""
     data = values.data
     if data.shape[1] == 1 and not np.iscomplexobj(data):
@@ -15,7 +15,7 @@ def scalarise(values: Scaled) -> Array:
     parts = np.ascontiguousarray(data).view(np.float64)
     # Unequal weights, so that two outputs that mirror each other do not cancel.
     weights = 0.5 + Stream(0).generator("blend").random(parts.shape[1])
-    size = np.repeat(np.maximum(np.abs(data).mean(axis=0), 1e-100), parts.shape[1] // data.shape[1])
+    size = np.repeat(np.maximum(np.abs(data).mean(axis=0), 1e-100) / emphasis, parts.shape[1] // data.shape[1])
     return parts @ (weights / size)
 
 

@@ -14,6 +14,7 @@ ROUNDING = 2.0**-50
 FLAT = 2**16  # Values that are all the same may hide a rare event, so ask for this many.
 ALL_ZERO = 7 * 2**14  # And give up on zeros after this many.
 HEAVY, UNUSABLE = 0.55, 0.7  # Tail indices: the variance is infinite; a mean converges too slowly to trust.
+FREE_SHARE = 0.1  # Of the learning, for the outputs with no tolerance. With none, their mass could be lost.
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,17 @@ class Goal(Stored):
     @property
     def spends_budget(self) -> bool:
         return self.rtol == 0 and not self.atol.data.any()
+
+    @property
+    def is_free(self) -> Array:
+        """Which outputs have no tolerance, while others have one."""
+        return np.zeros(1, bool) if self.rtols is None or self.spends_budget else np.isinf(self.rtols)
+
+    @property
+    def emphasis(self) -> Array:
+        """How much each output counts in deciding where to sample."""
+        free = self.is_free
+        return np.where(free, FREE_SHARE * min((~free).sum() / max(free.sum(), 1), 1), 1.0)
 
     def tolerance(self, estimate: Estimate) -> Array:
         """With `rtol` alone, an integral that cancels need not go below the rounding of its parts."""
@@ -62,14 +74,14 @@ class Goal(Stored):
     def shortfall(self, estimate: Estimate) -> float:
         return float(self.shortfalls(estimate).max())
 
-    def tail_index(self, estimate: Estimate) -> float:
-        """The worst tail index among the outputs whose largest term matters."""
+    def tail_index(self, estimate: Estimate, of_free: bool = False) -> float:
+        """The worst tail index among the outputs with a tolerance, or those without, whose largest term matters."""
         tail = estimate.tail
         if tail is None or estimate.bounds is not None or not tail.count:
             return 0.0
         largest = tail.top.data[0] * factor(tail.top.exponent, estimate.exponent)
-        wanted = np.maximum(self.tolerance(estimate), 1e-9 * np.abs(estimate.value))
-        matters = largest > np.maximum(0.05 * wanted, 0.3 * estimate.standard_error)
+        wanted = np.maximum(np.where(self.is_free, 0, self.tolerance(estimate)), 1e-9 * np.abs(estimate.value))
+        matters = (largest > np.maximum(0.05 * wanted, 0.3 * estimate.standard_error)) & (self.is_free == of_free)
         return float(np.max(tail.index(), where=matters, initial=0.0))
 
     def status(self, estimate: Estimate, n_evals: int) -> str | None:
@@ -99,6 +111,11 @@ class Goal(Stored):
             doubts.append(
                 f"the values have a heavy tail (index {index:.2f}) and their variance may be infinite, so the error "
                 "bar may be too small. A change of variable that removes the singularity would help"
+            )
+        if self.tail_index(estimate, of_free=True) >= UNUSABLE:
+            doubts.append(
+                "an output with no tolerance rests on a few points, so its true error may be far larger. If you need "
+                "it, give it a tolerance too"
             )
         flat = _is_flat(estimate) and not is_zero(estimate) and estimate.bounds is None
         if flat and estimate.tail is not None and estimate.tail.count < FLAT // 4:

@@ -1,6 +1,7 @@
 """Named outputs, their covariance, histograms and samples."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -74,7 +75,7 @@ def test_misuse_is_named(call, message):
         call()
 
 
-@pytest.mark.parametrize("method", ["auto", "plain", "vegas"])
+@pytest.mark.parametrize("method", ["auto", "plain", "vegas", "subdivision", "miser", "cubature"])
 @pytest.mark.parametrize("tolerance", [{"rtol": {"mass": 1e-2}}, {"rtol": 0, "atol": {0: 5e-3}}])
 def test_a_tolerance_on_one_output_leaves_the_others_free(method, tolerance):
     def f(x):
@@ -83,6 +84,38 @@ def test_a_tolerance_on_one_output_leaves_the_others_free(method, tolerance):
     result = distmc.integrate(f, [0, 0], 1, method=method, rng=0, **tolerance)
     assert result.status == "converged" and result.error["mass"] <= 5.1e-3 and result.n_evals < 10**5
     assert not result.warnings
+
+
+def cusp(x, centre):
+    return np.exp(-30 * np.abs(x - centre).sum(axis=1))
+
+
+def with_slices(x, centre):
+    return {"whole": cusp(x, 0.3), "slices": cusp(x, centre)[:, None] * (np.floor(10 * x[:, :1]) == np.arange(10))}
+
+
+@pytest.mark.parametrize("method", ["auto", "subdivision"])
+def test_free_parts_of_an_integral_cost_little(method):
+    options = {"args": (0.3,), "method": method, "rtol": {0: 3e-3}, "samples": 1, "rng": 0}  # Samples bar a surrogate.
+    with warnings.catch_warnings(action="ignore"):  # The far slices have few points.
+        alone, beside = (distmc.integrate(f, [0] * 3, 1, **options) for f in (cusp, with_slices))
+    assert beside.n_evals < 3 * alone.n_evals
+
+
+@pytest.mark.parametrize("method", ["auto", "subdivision"])
+def test_free_outputs_that_lie_elsewhere_keep_their_mass(method):
+    with warnings.catch_warnings(action="ignore"):
+        result = distmc.integrate(with_slices, [0] * 3, 1, args=(0.7,), method=method, rtol={0: 0.01}, rng=0, **SURE)
+    shares = np.diff(stats.laplace(0.7, 1 / 30).cdf(np.arange(11) / 10))
+    assert_holds(result.propagate(lambda v: v["slices"][5:9]), shares[5:9] * shares.sum() ** 2 / 15**3)
+
+
+def test_a_free_output_that_rests_on_a_few_points_warns():
+    def f(x):
+        return {"mass": x[:, 0], "pole": x[:, 1] ** -0.95}
+
+    with pytest.warns(distmc.IntegrationWarning, match="an output with no tolerance"):
+        assert distmc.integrate(f, [0, 0], 1, method="plain", rtol={"mass": 3e-3}, rng=0).status == "converged"
 
 
 def peak(x):

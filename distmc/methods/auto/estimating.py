@@ -13,7 +13,7 @@ from distmc.methods.auto import settings
 from distmc.methods.auto.blocks import lengths_within
 from distmc.methods.auto.estimator import BlockBatch, Estimator
 from distmc.methods.auto.forecasts import Forecast
-from distmc.methods.auto.knowledge import Knowledge, relative_error
+from distmc.methods.auto.knowledge import Knowledge
 from distmc.methods.auto.stage import Stage
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.pooling import pool_with_bias
@@ -68,7 +68,7 @@ class Estimating(Stage):
         others = [e for other, e in known.estimates.items() if known.estimators[other] is not estimator]
         first = FIRST_SHARE * plan.remaining if need >= plan.remaining else need / 2
         first = int(max(min(first, LARGEST_FIRST), 2 * settings.SMALLEST_ROUND, plan.min_round))
-        rival = min(others, key=relative_error, default=None)
+        rival = min(others, key=known.error_of, default=None)
         return Estimating(
             estimator, forecasts, plan.spent - estimator.size, first, rival=rival, budget=plan.max_evals, need=need
         )
@@ -118,7 +118,7 @@ class Estimating(Stage):
         if self.rival is not None:
             estimate = known.contradicted(estimate, self.rival)
         # Samples that do not reach the peak cannot check a surrogate there, however small their spread.
-        if not self.settled and (estimator.design.surrogate is not None or relative_error(estimate) > PRECISE):
+        if not self.settled and (estimator.design.surrogate is not None or known.error_of(estimate) > PRECISE):
             estimate = replace(estimate, doubts=(*estimate.doubts, UNSETTLED))
         if known.was_remote(plan):
             estimate = replace(estimate, cautions=(REMOTE,))
@@ -164,7 +164,7 @@ class Estimating(Stage):
 
     def should_learn_again(self, plan: Plan, known: Knowledge, estimate: Estimate) -> bool:
         """Whether it has met something that the training missed, or faces far more work than it was chosen for."""
-        size, error = self.estimator.size, relative_error(estimate)
+        size, error = self.estimator.size, known.error_of(estimate)
         if plan.max_evals > OUTGROWN * self.budget or estimate.doubts:
             return True
         if size < TELLING_SHARE * self.learning_evals or size > settings.LARGEST_WORTH:

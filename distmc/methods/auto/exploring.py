@@ -136,7 +136,8 @@ class Exploring(Stage):
         assert self.uniform is not None
         if plan.outputs > 1 and known.log_scale is None:
             summary = self.uniform.raw.summary
-            known.set_scales(Scaled(np.abs(summary.value) + summary.deviation, self.uniform.raw.moments.exponent))
+            sizes = (np.abs(summary.value) + summary.deviation) / plan.goal.emphasis
+            known.set_scales(Scaled(sizes, self.uniform.raw.moments.exponent))
         if not self.purpose.proof:
             self.uniform.update_controls(plan, settings.thinking(plan) * self.uniform.size)
         return known.record(plan, self.uniform)

@@ -116,7 +116,7 @@ def _own(plan: Plan, known: Knowledge, name: str, deviation: float | None) -> Fo
         return Forecast(deviation or 0.0, usual)
     estimator, reference = known.estimators[name], known.reference
     blocks, summary = estimator.best()
-    unit = np.where(scale(reference) > 0, scale(reference), np.inf)
+    unit = np.where((scale(reference) > 0) & ~plan.goal.is_free, scale(reference), np.inf)
 
     def relative(data: Array | float, exponent: Array) -> Array:
         return data * factor(exponent, reference.exponent).clip(max=1e100) / unit

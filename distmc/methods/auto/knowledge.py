@@ -34,8 +34,9 @@ def scale(estimate: Estimate) -> Array:
     return np.maximum(np.abs(estimate.value), 2 * estimate.standard_error)
 
 
-def relative_error(estimate: Estimate) -> float:
-    known = scale(estimate) > 0
+def relative_error(estimate: Estimate, is_free: Array | bool = False) -> float:
+    """That of the worst output, of those that have a tolerance."""
+    known = (scale(estimate) > 0) & ~np.asarray(is_free)
     errors = estimate.standard_error + estimate.bias / 2
     return float(np.max(errors[known] / scale(estimate)[known])) if known.any() else math.inf
 
@@ -64,6 +65,7 @@ class Knowledge(Stored):
     began: int = 0  # The evaluations before the last restart.
     shares: dict[str, float] = field(default_factory=dict)  # In the best blend, at the last fit.
     n_cold: int = 0  # After a warm start, the evaluations of the run that it goes back to.
+    is_free: Array | bool = False  # The outputs with no tolerance, at the last estimate.
 
     def start(self, plan: Plan, name: str, design: Design) -> Estimator:
         self.n_estimators += 1
@@ -119,6 +121,7 @@ class Knowledge(Stored):
             fewest=settings.fewest_evals(plan)
             + sum(c.spent for c in self.candidates.values() if isinstance(c, Builder)),
         )
+        self.is_free = plan.goal.is_free
         self.estimators[estimator.name], self.estimates[estimator.name] = estimator, estimate
         if estimator.key in self.store.sources and estimator.design.surrogate is None:
             self.rounds[estimator.key] = Round(estimate, estimator.size, estimator.n_before)
@@ -136,10 +139,13 @@ class Knowledge(Stored):
             far = np.abs(other.value * shift) - np.abs(estimate.value) > allowed
         return replace(estimate, doubts=(DISAGREEMENT,)) if far.mean() > FAR_OUTPUTS else estimate
 
+    def error_of(self, estimate: Estimate) -> float:
+        return relative_error(estimate, self.is_free)
+
     @property
     def reference(self) -> Estimate:
         """The most precise estimate so far."""
-        return min(self.estimates.values(), key=relative_error)
+        return min(self.estimates.values(), key=self.error_of)
 
     @property
     def surrogate_leads(self) -> bool:
