@@ -1,13 +1,11 @@
-"""The evidence methods on the five problems.
+"""The evidence methods on the five problems: ln Z's scatter against its error, and the cost beside dynesty's.
 
-python benchmarks/evidence.py scatter [METHOD ...]   ln Z's scatter against its error, and the cost beside dynesty's
-python benchmarks/evidence.py nautilus               wall time beside nautilus's, both run now
+python benchmarks/evidence.py [METHOD ...]
 """
 
 import json
 import os
 import sys
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
@@ -19,9 +17,7 @@ from evidence_problems import PROBLEMS
 import distmc
 
 PEERS = json.loads((Path(__file__).parent / "evidence_reference.json").read_text())
-METHODS = {name: name for name in ("auto", "nested", "tempering", "tpa")} | {
-    "geometric": distmc.Tempering(ladder="geometric")
-}
+METHODS = {name: name for name in ("nested", "tempering", "tpa")} | {"geometric": distmc.Tempering(ladder="geometric")}
 SEEDS, JOBS = int(os.environ.get("SEEDS", 20)), int(os.environ.get("JOBS", 2))
 
 
@@ -53,29 +49,10 @@ def scatter():
     print("| Method | Problem | Evaluations | RMSE | Over `log_z_error` | Warned | Cost over dynesty's | Seconds |")
     print("|---" * 8 + "|")
     with ProcessPoolExecutor(JOBS) as pool:
-        for line in pool.map(row, product(sys.argv[2:] or METHODS, range(len(PROBLEMS)))):
+        for line in pool.map(row, product(sys.argv[1:] or METHODS, range(len(PROBLEMS)))):
             print(line, flush=True)
-
-
-def nautilus():
-    from nautilus import Sampler
-
-    for p in PROBLEMS:
-        if p.name in (sys.argv[2:] or ("shells_5d", "correlated_10d")):
-            began = time.perf_counter()
-            sampler = Sampler(p.prior_transform, p.log_likelihood, n_dim=p.ndim, vectorized=True, seed=0)
-            sampler.run(discard_exploration=True)
-            theirs, ours = time.perf_counter() - began, run(p, 0)
-            print(
-                f"{p.name}: nautilus {theirs:.0f} s, {sampler.n_like:,} evaluations,",
-                f"off by {sampler.log_z - p.log_z:+.1e}",
-            )
-            print(
-                f"  distmc {ours.elapsed:.1f} s, {ours.n_evals:,} evaluations, off by {ours.log_z - p.log_z:+.1e}",
-                flush=True,
-            )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", distmc.IntegrationWarning)
-    {"scatter": scatter, "nautilus": nautilus}[sys.argv[1]]()
+    scatter()

@@ -130,7 +130,8 @@ def test_a_signal_leaves_a_checkpoint_and_no_process(number, tmp_path):
         driver.send_signal(number)
         assert driver.wait(60) in (-number, 128 + number)
     assert_gone(pids)
-    assert distmc.load(tmp_path / "run.ckpt").n_evals > 500
+    stored = distmc.load(tmp_path / "run.ckpt")  # A worker that starts late may hold up the points behind its own.
+    assert stored.n_evals + stored.n_extra_evals > 1000
 
 
 def counts(driver):
