@@ -161,6 +161,9 @@ class Distributions(Domain):
         x[outside], log_ratio[outside] = self.median, -np.inf  # There h need not be defined.
         return x, log_ratio
 
+    def discrete_axes(self) -> Array:
+        return self.target.discrete
+
     def unreached(self) -> Array:
         if self.proposal is None:
             return super().unreached()

@@ -74,6 +74,10 @@ class Domain:
     def check(self, u: Array) -> None:
         """Try the user's functions, if the domain has any, on a few points."""
 
+    def discrete_axes(self) -> Array:
+        """For each variable, whether it takes only separate values, such as whole numbers."""
+        return np.zeros(self.dim, bool)
+
     def unreached(self) -> Array:
         """Some points that count towards the answer but are never drawn. The function must be 0 there."""
         return np.zeros((0, self.dim))

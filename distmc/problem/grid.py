@@ -30,6 +30,9 @@ class Grid(Domain):
         sizes = np.array(self.shape)
         return np.minimum((u * sizes).astype(np.int64), np.maximum(sizes - 1, 0)), None
 
+    def discrete_axes(self) -> Array:
+        return np.ones(self.dim, bool)
+
     def log_boundary_volume(self, u: Array) -> None:
         """No cell is too small to resolve."""
 
