@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from distmc.errors import InputError
+from distmc.stored import Array
 
 
 class External:
@@ -13,6 +14,10 @@ class External:
 
     def _prepare(self) -> None:
         """Get ready for calls. That is no part of any point's time, nor its failure that of a point."""
+
+    def _bound(self, discrete: Array) -> "External":
+        """The same model, knowing which variables are discrete. Most models have no use for that."""
+        return self
 
     @staticmethod
     def _parameters(given: Any) -> dict[str, Any]:
@@ -26,3 +31,10 @@ class External:
 def prepare(f: Any) -> None:
     if isinstance(f, External):
         f._prepare()
+
+
+def bound(f: Any, discrete: Array) -> Any:
+    """The function to call on a domain whose discrete axes are those marked in `discrete`. f itself is not changed."""
+    if isinstance(f, External) and np.any(discrete):
+        return f._bound(np.asarray(discrete, bool))
+    return f

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from distmc import checks
-from distmc.problem.external import External
+from distmc.problem.external import External, bound
+from distmc.stored import Array
 
 
 class Factory(External):
@@ -29,6 +30,10 @@ class Factory(External):
     def _prepare(self) -> None:
         self._function()
 
+    def _bound(self, discrete: Array) -> "Factory":
+        # What is built may be a Program. The cases of a sweep still share this factory, and so one build.
+        return Factory(_built_and_bound, self, discrete)
+
     def _function(self) -> Callable[..., Any]:
         if self._built is None:
             if not self._kwargs:
@@ -40,3 +45,7 @@ class Factory(External):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_built": None}
+
+
+def _built_and_bound(factory: Factory, discrete: Array) -> Any:
+    return bound(factory._function(), discrete)

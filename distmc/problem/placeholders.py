@@ -20,9 +20,12 @@ def filled(text: str, values: Mapping[str, Any]) -> str:
         if match[1] not in values:
             return match[0]
         value, form = values[match[1]], match[2] or ""
-        is_count = form.endswith("d") and isinstance(value, float) and value.is_integer()
+        if form.endswith("d") and isinstance(value, float) and value.is_integer():
+            value = int(value)
+        elif isinstance(value, int) and re.search(r"\.\d", form):  # Python refuses a precision for an int.
+            value = float(value)
         try:
-            return format(int(value) if is_count else value, form)
+            return format(value, form)
         except (TypeError, ValueError) as error:
             raise InputError(f"{match[0]} cannot show {value!r}: {error}") from None
 

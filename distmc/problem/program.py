@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from distmc.errors import InputError, RunError
 from distmc.files import SCRATCH, PathLike, scratch_folder
 from distmc.problem import placeholders
 from distmc.problem.deck import MOST_BYTES, Deck
-from distmc.problem.external import External
+from distmc.problem.external import External, bound
 from distmc.problem.program_output import parse
 from distmc.stored import Array
 from distmc.text import decode
@@ -29,6 +29,8 @@ class Program(External):
 
     With `inputs` it takes one point a run instead, in a scratch folder of its own: each `{name}` in the command and in
     the template becomes that variable's value. A dict in `args` fills more such names, for either kind of program.
+
+    A discrete variable is written as an integer, such as 3. A continuous one always has a point or an exponent.
 
     It runs without a shell. Files that the command names by a relative path travel with it to hosts that lack them.
 
@@ -51,6 +53,7 @@ class Program(External):
     """
 
     _deck: Deck | None = None
+    _binding: "tuple[Program, Array] | None" = None  # The user's own Program, and which variables are discrete.
 
     def __init__(
         self,
@@ -91,6 +94,15 @@ class Program(External):
         paths = {k: Path(self._folder, w) for k, w in words.items() if not (self._deck and self._deck.is_own(w))}
         return {k: path for k, path in paths.items() if os.path.exists(path)}
 
+    def _bound(self, discrete: Array) -> "Program":
+        same = object.__new__(type(self))
+        vars(same).update(vars(self), _binding=(self, discrete))
+        return same
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        # The cases of a sweep share the user's Program, whose files then travel once.
+        return super().__reduce_ex__(protocol) if self._binding is None else (bound, self._binding)
+
     def __getstate__(self) -> dict[str, Any]:
         small = {k: path for k, path in self._paths().items() if path.is_file() and path.stat().st_size < MOST_BYTES}
         return vars(self) | {"_files": {k: path.read_bytes() for k, path in small.items()}}
@@ -109,7 +121,7 @@ class Program(External):
         self._folder = self._folder if os.path.isdir(self._folder) else scratch()
 
     def __call__(self, x: Array, parameters: Mapping[str, Any] | None = None) -> Array:
-        points, named = np.atleast_2d(x).tolist(), self._parameters(parameters)
+        points, named = self._points(x), self._parameters(parameters)
         if unused := sorted(named.keys() - names_used(self)):
             raise InputError(
                 f"the program would never see {unused[0]}: write {{{unused[0]}}} in its command or template"
@@ -121,6 +133,16 @@ class Program(External):
         else:
             values = np.concatenate([self._at(self._deck, point, named) for point in points])
         return values if np.ndim(x) == 2 else values[0].squeeze()
+
+    def _points(self, x: Array) -> list[list[float]]:
+        """As Python's numbers, with an int for each whole value of a discrete variable."""
+        points: list[list[float]] = np.atleast_2d(x).tolist()
+        axes = [] if self._binding is None else np.flatnonzero(self._binding[1]).tolist()
+        for point in points:
+            for axis in axes:
+                if float(point[axis]).is_integer():
+                    point[axis] = int(point[axis])
+        return points
 
     def _at(self, deck: Deck, point: list[float], named: dict[str, Any]) -> Array:
         if len(point) != len(deck.inputs):
