@@ -1,10 +1,10 @@
 """Scrambled Sobol' points by index. SciPy's engine can only step through them, so just its tables are used."""
 
 from functools import lru_cache
-from importlib.resources import files
 
 import numpy as np
 
+from distmc.sequences import joe_kuo
 from distmc.stored import Array
 
 DIGITS = 52
@@ -12,18 +12,10 @@ INDEX_BITS = 48
 _ONE = np.uint64(0x3FF << DIGITS)  # With these bits set, 52 digits read as a float64 in [1, 2).
 
 
-@lru_cache(maxsize=1)
-def _tables() -> tuple[Array, Array]:
-    """Joe and Kuo's primitive polynomials and initial numbers."""
-    with files("scipy").joinpath("stats", "_sobol_direction_numbers.npz").open("rb") as file:
-        tables = np.load(file)
-        return tables["poly"], tables["vinit"]
-
-
 @lru_cache(maxsize=16)
 def directions(dim: int) -> Array:
     """The generating matrices as (dim, INDEX_BITS) columns of 52 digits."""
-    poly, initial = (table[:dim].astype(np.int64) for table in _tables())
+    poly, initial = joe_kuo.tables(dim)
     degree = np.frexp(poly)[1].astype(np.int64) - 1
     m, rows = np.zeros((dim, INDEX_BITS), np.int64), np.arange(dim)
     for k in range(INDEX_BITS):
