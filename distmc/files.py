@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import re
 import secrets
 import shutil
 import tempfile
@@ -14,12 +15,30 @@ from distmc.errors import InputError
 
 PathLike = str | os.PathLike[str]
 SCRATCH = "DISTMC_SCRATCH"  # A folder that ends with the Ray node. A worker is killed, and so cannot tidy up itself.
+# A scheme such as s3://, or fsspec's chain of them. pathlib leaves one slash of the two. One letter is a Windows drive.
+URL = re.compile(r"\s*[a-z][a-z0-9+._-]+(::[a-z0-9+._-]+)*:[/\\]", re.IGNORECASE)
 
 
 def as_path(name: str, path: PathLike, kind: str = "file") -> Path:
+    """The local path that the argument `name` gives."""
+    check_local(name, path)  # First, since asking a cloud library's path object for its local name downloads it.
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"{name} must be a {kind}'s path, not {path!r}")
-    return Path(path).expanduser()
+    check_local(name, os.fspath(path))
+    local = Path(path).expanduser()
+    if URL.match(str(local)):  # It was written ./s3:/run, and pathlib has dropped the dot.
+        return local.absolute()
+    return local
+
+
+def check_local(name: str, path: object) -> None:
+    """Refuse a URL, which the system would take for a path through a local folder named like `s3:`."""
+    if URL.match(str(path)):
+        url = re.sub(r":/(?!/)", "://", str(path), count=1)
+        raise InputError(
+            f"{name} is the URL {url}, and distmc reads and writes only local paths: give a path on a disk or a "
+            "mounted volume, and copy the files to or from remote storage yourself"
+        )
 
 
 def scratch_folder(prefix: str) -> str:

@@ -24,6 +24,27 @@ from distmc.results import plots, storage
 from distmc.results.sweep import figure_of
 
 
+class _Command(click.Command):
+    """A command that refuses a URL in place of any of its paths, before it reads or makes anything."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            for parameter in self.params:
+                if isinstance(parameter.type, click.Path) or parameter.metavar in ("FILE", "FILE.py:NAME"):
+                    self.check(parameter, ctx.params)
+        except InputError as error:
+            sys.exit(reporting.complain(error))
+        return super().invoke(ctx)
+
+    def check(self, parameter: click.Parameter, given: dict[str, Any]) -> None:
+        if parameter.name == "function" and given["umbridge"]:  # That one is meant to be a URL.
+            return
+        name = parameter.opts[0] if isinstance(parameter, click.Option) else parameter.human_readable_name
+        value = given[str(parameter.name)]
+        for path in value if parameter.multiple else [value]:
+            files.check_local(name, path)
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(distmc.__version__, prog_name="distmc", message="%(prog)s %(version)s")
 def main() -> None:
@@ -31,6 +52,9 @@ def main() -> None:
 
     Exit status: 0 done, 1 the run failed, 2 wrong usage or input, 3 tolerance not met, 128 + signal.
     """
+
+
+main.command_class = _Command
 
 
 def _solve(entry_point: Callable[..., Any], rest: dict[str, Any], inputs: Inputs | None = None, **own: Any) -> Outcome:
