@@ -1,17 +1,23 @@
-"""One run at a time on a file or folder, also where the filesystem has no locks."""
+"""One run at a time on a file or folder.
+
+The system's lock settles that within a host. Between hosts it cannot be trusted: Lustre with `localflock` and NFS with
+`nolock` grant it on each host at once, and some filesystems have none. So a run also holds a lease.
+"""
 
 import json
+import logging
 import os
 import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from distmc import files
 from distmc.errors import InputError
 
+logger = logging.getLogger("distmc")
 RENEWAL, LEASE = 2.0, 30.0  # Seconds. A lease that is not renewed for so long belongs to a dead run.
 
 
@@ -21,19 +27,15 @@ def locked(path: Path, stem: Path | None = None) -> Iterator[None]:
 
     stem = stem or path
     name = stem.with_name(f".{stem.name}.lock")
-    if not _has_locks(name):
-        with _leased(path, stem.with_name(f".{stem.name}.lease")):
-            yield
-        return
-    lock = FileLock(name, timeout=0)  # The system frees it if the process dies.
-    try:
-        lock.acquire()
-    except Timeout:
-        raise _in_use(path) from None
-    try:
+    with ExitStack() as stack:
+        has_lock = _has_locks(name)
+        if has_lock:
+            try:
+                stack.enter_context(FileLock(name, timeout=0))  # The system frees it if the process dies.
+            except Timeout:
+                raise _in_use(path) from None
+        stack.enter_context(_leased(path, stem.with_name(f".{stem.name}.lease"), has_lock))
         yield
-    finally:
-        lock.release()
 
 
 @contextmanager
@@ -62,17 +64,18 @@ def _has_locks(name: Path) -> bool:
 
 
 @contextmanager
-def _leased(path: Path, lease: Path) -> Iterator[None]:
+def _leased(path: Path, lease: Path, has_lock: bool) -> Iterator[None]:
     """A file that names its holder, who touches it for as long as it lives."""
     while True:
         try:
-            with lease.open("x") as file:
-                json.dump({"host": socket.gethostname(), "pid": os.getpid()}, file)
+            lease.touch(exist_ok=False)
             break
         except FileExistsError:
-            if _is_held(lease):
+            if _is_held(lease, has_lock):
                 raise _in_use(path, f". If there is none, delete {lease}") from None
             lease.unlink(missing_ok=True)
+    with suppress(OSError):  # On a full disk the lease stays empty, and only its renewals show that it is held.
+        lease.write_text(json.dumps({"host": socket.gethostname(), "pid": os.getpid()}))
     ended = threading.Event()
 
     def renew() -> None:
@@ -85,22 +88,39 @@ def _leased(path: Path, lease: Path) -> Iterator[None]:
         yield
     finally:
         ended.set()
-        lease.unlink(missing_ok=True)
+        with suppress(OSError):  # A lease that is left behind lapses.
+            lease.unlink()
 
 
-def _is_held(lease: Path) -> bool:
-    """Another host's holder is watched for a renewal, since two hosts' clocks may differ."""
-    import psutil
-
+def _is_held(lease: Path, has_lock: bool) -> bool:
+    """Whether the lease's holder lives. In doubt it is watched for a renewal, since two hosts' clocks may differ."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         holder = json.loads(lease.read_text())
         if holder["host"] == socket.gethostname():
-            return psutil.pid_exists(holder["pid"])
+            if not _is_running(holder["pid"]):
+                return False
+            if not has_lock:  # If we have the system's lock, the id has probably passed to another process.
+                return True
+    logger.warning("waiting up to %.0f s to see whether the run that holds %s is alive", LEASE, lease)
     deadline = time.monotonic() + LEASE
     with suppress(FileNotFoundError):
-        renewed = lease.stat().st_mtime_ns
+        renewed = _renewed(lease)
         while time.monotonic() < deadline:
             time.sleep(RENEWAL / 4)
-            if lease.stat().st_mtime_ns != renewed:
+            if _renewed(lease) != renewed:
                 return True
     return False
+
+
+def _is_running(pid: int) -> bool:
+    import psutil
+
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return psutil.pid_exists(pid)
+
+
+def _renewed(lease: Path) -> int:
+    with lease.open("rb") as file:  # Opening it makes NFS ask the server, and not its cache.
+        return os.fstat(file.fileno()).st_mtime_ns
