@@ -1,5 +1,6 @@
 """A result's samples as named columns."""
 
+import warnings
 from typing import Any, Protocol
 
 import numpy as np
@@ -60,14 +61,35 @@ def to_arviz(result: Sampled, rows: Array) -> Any:
         import arviz
     except ImportError:
         raise InputError("to_arviz needs ArviZ: pip install arviz") from None
-    parts: dict[str, list[Array]] = {}
+    is_old = arviz.__version__.startswith("0.")
+    parts: dict[tuple[str, bool], list[Array]] = {}  # The elements of `a[...]` stay apart from a scalar `a`.
     for name, column in variables(result).items():
-        parts.setdefault(name.partition("[")[0] if name.endswith("]") else name, []).append(column[rows])
-    posterior = {name: (np.column_stack(part) if part[1:] else part[0])[None] for name, part in parts.items()}
+        stem = name.partition("[")[0] if name.endswith("]") else name
+        parts.setdefault((stem, stem != name), []).append(column[rows])
+    arrays = [(stem, (np.column_stack(part) if part[1:] else part[0])[None]) for (stem, _), part in parts.items()]
+    posterior = _named_for_arviz(arrays, allows_slashes=is_old)
     groups = {"posterior": posterior}
     if result.log_likelihoods is not None:  # ArviZ's own group of this name is for each observation's.
         groups["sample_stats"] = {"total_log_likelihood": result.log_likelihoods[rows][None]}
-    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+
+def _named_for_arviz(arrays: list[tuple[str, Array]], allows_slashes: bool) -> dict[str, Array]:
+    """The (chain, draw, ...) arrays by name. A name that ArviZ would refuse or drop is changed, with a warning.
+
+    ArviZ silently drops a variable that is named like a dimension, and from version 1 on refuses a `/`.
+    """
+    dimensions = {"chain", "draw"} | {f"{name}_dim_0" for name, array in arrays if array.ndim > 2}
+    given = {name for name, _ in arrays}
+    named: dict[str, Array] = {}
+    for name, array in arrays:
+        new = name if allows_slashes else name.replace("/", "_")
+        while new in dimensions or new in named or (new != name and {new, f"{new}_dim_0"} & given):
+            new += "_"
+        if new != name:
+            warnings.warn(f"ArviZ cannot take the name {name!r}, so it is {new!r} there", UserWarning, stacklevel=4)
+        named[new] = array
+    return named
 
 
 def _joined(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
