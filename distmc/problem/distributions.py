@@ -11,6 +11,7 @@ from scipy import special
 from distmc import checks
 from distmc.errors import InputError
 from distmc.problem.domain import Domain, check_dim, reference_points
+from distmc.problem.multivariate_normal import MultivariateNormal
 from distmc.sequences.streams import Stream
 from distmc.stored import Array
 
@@ -23,20 +24,28 @@ def _times(z: Array, matrix: Array, by_row: bool) -> Array:
     return (np.ascontiguousarray(z)[:, None] @ matrix.T)[:, 0] if by_row else z @ matrix.T
 
 
+def _is_discrete(given: Any, median: Array) -> bool:
+    """SciPy's newer classes have both a `pdf` and a `pmf`, and the latter never returns for a transformed variable."""
+    if parts := getattr(given, "components", None):
+        return all(_is_discrete(part, median) for part in parts)
+    if not hasattr(given, "pmf") or any(kind.__name__ == "ContinuousDistribution" for kind in type(given).__mro__):
+        return False
+    return not hasattr(given, "pdf") or bool(np.any(given.pmf(median) > 0))
+
+
 class Law:
     """One distribution: a variable, several with array parameters, or a multivariate normal."""
 
     def __init__(self, name: str, given: Any) -> None:
-        self.given, self.factor = given, None
+        self.given = given
+        self.normal: MultivariateNormal | None = None
         for parameter in (*getattr(given, "args", ()), *getattr(given, "kwds", {}).values()):
             if not np.array_equal(checks.unitless(f"a parameter of {name}", parameter), np.asarray(parameter)):
                 raise InputError(f"a parameter of {name} has units that cancel: convert it to a plain number")
         try:
             if type(given).__name__ == "multivariate_normal_frozen":
-                variances, axes = np.linalg.eigh(given.cov)
-                # The largest direction first, where quasi-random points are most even.
-                self.factor = (axes * np.sqrt(np.maximum(variances, 0)))[:, ::-1]
-                self.dim, self.discrete = len(variances), False
+                self.normal = MultivariateNormal(given)
+                self.dim, self.discrete = len(given.mean), False
                 return
             self.inverse = "ppf" if hasattr(given, "ppf") else "icdf"
             median = np.asarray(getattr(given, self.inverse)(0.5))
@@ -48,26 +57,35 @@ class Law:
         if median.ndim > 1 or not median.size or np.isnan(median).any():
             raise InputError(f"{name} has parameters that are invalid, or of more than one dimension")
         self.dim = median.size
-        self.discrete = hasattr(given, "pmf") and (not hasattr(given, "pdf") or bool(np.any(given.pmf(median) > 0)))
+        self.discrete = _is_discrete(given, median)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if type(self.given).__name__ == "poisson_binomial_frozen":  # Unpickled, it takes each trial for a variable.
+            from scipy import stats
+
+            self.given = stats.poisson_binom(*self.given.args, **self.given.kwds)
 
     @property
     def key(self) -> Any:
         """The same for two laws of one variable that are surely equal."""
-        if self.dim > 1 or self.factor is not None:
+        if self.dim > 1 or self.normal is not None:
             return id(self)
         family = getattr(self.given, "dist", None)
         own = getattr(sys.modules.get("scipy.stats"), str(getattr(family, "name", "")), self)  # It is slow to import.
         if type(family) is not type(own):
             return id(self.given)
         parameters = [*enumerate(self.given.args), *self.given.kwds.items()]
-        return type(family), *((name, np.asarray(value).item()) for name, value in parameters)
+        return type(family), *((name, *np.ravel(value).tolist()) for name, value in parameters)
 
     def quantile(self, u: Array, by_row: bool = False) -> Array:
-        if self.factor is not None:
-            return self.given.mean + _times(special.ndtri(u), self.factor, by_row)
+        if self.normal is not None:
+            return self.given.mean + _times(special.ndtri(u), self.normal.factor, by_row)
         return getattr(self.given, self.inverse)(u)
 
     def log_density(self, x: Array) -> Array:
+        if self.normal is not None:
+            return self.normal.log_density(x)
         logs = self.given.logpmf(x) if self.discrete else self.given.logpdf(x)
         return np.reshape(logs, (len(x), -1)).sum(axis=1)
 
@@ -110,7 +128,7 @@ class Joint:
             groups.setdefault(law.key, (law, []))[1].extend(range(end - law.dim, end))
         self.groups = list(groups.values())
         self.root = None if correlation is None else _correlation_root(correlation, self.dim)
-        if self.root is not None and any(law.factor is not None for law in self.laws):
+        if self.root is not None and any(law.normal is not None for law in self.laws):
             raise InputError("correlation goes with marginal distributions, and a multivariate normal has its own")
 
     def quantile(self, u: Array, by_row: bool = False) -> Array:
