@@ -20,7 +20,7 @@ from distmc.methods.plain import Plain
 from distmc.methods.proved import starting
 from distmc.methods.reduction import Reduction
 from distmc.options import TOLERANCES, Options
-from distmc.problem import alarm, conversion
+from distmc.problem import alarm, conversion, external
 from distmc.problem.combined import Combined
 from distmc.problem.domain import reference_points
 from distmc.problem.external import External
@@ -76,6 +76,7 @@ class Job:
             )
         problem = replace(
             problem,
+            f=external.bound(problem.f, domain.discrete_axes()),
             args=problem.args if isinstance(problem.args, tuple) else (problem.args,),
             vectorized=problem.vectorized and not (isinstance(problem.f, External) and problem.f.takes_one_point),
             value_range=span,
