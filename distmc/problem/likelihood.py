@@ -1,5 +1,6 @@
 """A log-likelihood, which may take its parameters by name and return derived values beside its own."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,10 @@ from distmc.statistics.derived import Derived
 from distmc.stored import Array
 
 
+def _size(item: Any) -> int:
+    return len(item) if isinstance(item, tuple | list) else math.prod(getattr(item, "shape", ()))
+
+
 @dataclass(frozen=True)
 class Likelihood(Problem):
     log: bool = True
@@ -25,6 +30,13 @@ class Likelihood(Problem):
         answer = self.f(self.argument(self.domain.by_name(x) if isinstance(self.domain, NamedPrior) else x), *self.args)
         if isinstance(answer, tuple | list) and len(answer) == 2 and isinstance(answer[1], Mapping):
             return self.numbers(answer[0]), self.derived(answer[1], x.shape[:-1])
+        # A plain sequence of n numbers is fine. One whose first item is already n numbers has something beside them.
+        if isinstance(answer, tuple | list) and len(answer) > 1 and _size(answer[0]) == math.prod(x.shape[:-1]):
+            raise InputError(
+                f"log_likelihood returned a {type(answer).__name__} of {len(answer)} items. If the first is ln L and "
+                'the rest are derived values (blobs), name them in a dict: return ln_l, {"mass": mass}. If they are '
+                "terms of ln L, return their sum"
+            )
         return self.numbers(answer), None
 
     def derived(self, given: Mapping[Any, Any], rows: tuple[int, ...]) -> Derived | None:
