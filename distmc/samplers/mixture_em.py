@@ -88,18 +88,19 @@ def _maximised(last: _Moments, sums: Array, squares: Array, least: float) -> _Mo
     cov = sums[:, :-1, :-1] / mass[:, None, None] - mean[:, :, None] * mean[:, None]
     few = (dim / (size + dim))[:, None, None]
     cov = (1 - few) * cov + few * last.cov / (1 + INFLATION * few)  # Or a component would close on a single point.
-    share, mean, cov = _borrowed(_Moments(mass / mass.sum(), mean, cov), size)
+    share, mean, cov = _borrowed(_Moments(mass / mass.sum(), mean, cov), size, least)
     variances, axes = np.linalg.eigh(cov * (1 + INFLATION * few))
     cov = (axes * variances.clip(least, 1e4)[:, None]) @ axes.transpose(0, 2, 1)
     return _Moments((share + LEAST_SHARE / len(share)) / (1 + LEAST_SHARE), mean, cov)
 
 
-def _borrowed(fit: _Moments, size: Array) -> _Moments:
+def _borrowed(fit: _Moments, size: Array, least: float) -> _Moments:
     """Each entry of the means and correlations, drawn to that of the other components if they differ only by noise."""
     share, mean, cov = fit
-    deviation = np.sqrt(np.maximum(cov.diagonal(0, 1, 2), 1e-100))
+    # In single precision, the variance of a narrow component can round to less than zero.
+    deviation = np.sqrt(np.maximum(cov.diagonal(0, 1, 2), least))
     units = deviation[:, :, None] * deviation[:, None]
-    correlation = cov / units
+    correlation = np.clip(cov / units, -1, 1)
     # Across a thin ridge, even a small change of one entry would be a large one.
     noise = np.clip(4 * np.linalg.eigvalsh(correlation)[:, 0], 0, 1) ** 2 / size
 
