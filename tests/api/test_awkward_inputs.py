@@ -239,3 +239,47 @@ def test_very_many_outputs(method):
     result = distmc.integrate(lambda x: np.outer(x[:, 0], slopes) + x[:, 1:] ** 2, [0, 0], 1, **options)
     assert_holds(result, slopes / 2 + 1 / 3)
     assert result.outputs().num_rows == len(slopes) and result.error.max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("log_likelihood", "vectorized"),
+    [
+        (lambda x: (-(x[0] ** 2), x[0]), False),
+        (lambda x: (-(x[0] ** 2), x, None), False),
+        (lambda x: (-(x[:, 0] ** 2), x[:, 0]), True),
+        (lambda x: [-(x[:, 0] ** 2), x], True),
+    ],
+)
+def test_blobs_are_shown_the_dict_form(log_likelihood, vectorized):
+    with pytest.raises(distmc.InputError, match=r'name them in a dict: return ln_l, \{"'):
+        distmc.evidence(log_likelihood, [stats.norm()] * 2, vectorized=vectorized)
+
+
+def test_a_tuple_of_values_has_no_blobs():
+    result = distmc.evidence(lambda x: tuple(-(x[:, 0] ** 2) / 2), [stats.norm()], rng=0, **SURE)
+    assert_holds(result, -math.log(2) / 2)
+
+
+def two_peaks(x, mass, width):
+    """Of mass 1 at 0.3, and of that mass and width at 0.7."""
+    return stats.norm.pdf(x, 0.3, 0.01).prod(axis=1) + mass * stats.norm.pdf(x, 0.7, width).prod(axis=1)
+
+
+@pytest.mark.parametrize("dim", [2, 4])
+def test_a_warm_start_and_points_are_both_used(dim):
+    def run(mass, width, places, **options):
+        points = np.outer(places, np.ones(dim))
+        return distmc.integrate(
+            two_peaks, [0] * dim, 1, args=(mass, width), points=points, rtol=0.01, rng=0, **options, **SURE
+        )
+
+    cold = run(0, 1, [0.3])
+    warm, with_needle = run(0, 1, [0.3], warm_start=cold), run(1, 1e-4, [0.3, 0.7], warm_start=cold)
+    assert warm.n_evals < cold.n_evals and warm.status == with_needle.status == "converged"
+    assert_holds(warm, 1)
+    assert_holds(with_needle, 2)
+
+
+def test_a_light_needle_beside_a_peak():
+    points = [[0.7] * 3, [0.3] * 3]
+    assert_holds(distmc.integrate(two_peaks, [0] * 3, 1, args=(0.02, 1e-3), points=points, rtol=5e-3, rng=0), 1.02)

@@ -85,6 +85,9 @@ class Exploring(Stage):
     def begin(self, plan: Plan, known: Knowledge) -> None:
         self.uniform = known.start(plan, NO_MAP, Design(Uniform(plan.dim)))
         self.extend(plan, known, self.uniform, settings.first_round(plan))
+        self.look_at_hints(plan, known)
+
+    def look_at_hints(self, plan: Plan, known: Knowledge) -> None:
         points = plan.problem.hints
         if points is not None and 2 < plan.dim <= settings.MOST_COVARIANCE_DIM and not self.purpose.proof:
             size = floor_pow2(min(POINTS_A_HINT * len(points), NARROW_SHARE * plan.remaining))

@@ -1,7 +1,7 @@
 """The first stage of a warm start: a short uniform look, and a round of the samplers that another run learned.
 
 Those were fixed before this run began, and a share of their points is uniform, so they cannot bias it. If they prove
-poor, or the look finds a peak that they do not know, the run explores as if it had none.
+poor, or a peak that they do not know shows in that look or at the user's points, the run explores as if it had none.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from distmc.methods.auto.store import Evaluations, WeightedSample
 from distmc.methods.auto.training import HEAD_START_FITS, Training
 from distmc.samplers.base import PointSet, Uniform
 from distmc.samplers.learned import Learned
-from distmc.statistics.weights import effective_size, normalised
+from distmc.statistics.weights import effective_size, log_sum, normalised
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array
 
@@ -33,6 +33,7 @@ LARGEST_ROUND = 2**13
 FEWEST_EFFECTIVE = 20  # Points in the store, or a quarter of the round. With fewer, the samplers missed the mass.
 KNOWN_HEADS = 32  # The round's highest points, which stand for the known peaks among the valleys.
 UNKNOWN = 0.2  # A density of the round, at which little but its uniform share reaches a place.
+NEGLECTED = 0.01  # Of the integral. The usual rounds of learning take up a smaller part.
 
 
 @dataclass
@@ -49,7 +50,7 @@ class Warming(Stage):
             return self.begin(plan, known)
         store, uniform = known.store, self.exploring.uniform
         assert uniform is not None and store.points is not None
-        if store.effective_size < min(FEWEST_EFFECTIVE, self.round.size / 4):
+        if store.effective_size < min(FEWEST_EFFECTIVE, self.round.size / 4) or self.neglects_hints(known):
             return self.exploring
         logs = store.points.log_size[store.source == uniform.key]
         known.n_surveyed = effective_size(normalised(logs)) if logs.max() > -np.inf else 0
@@ -70,6 +71,17 @@ class Warming(Stage):
             self.exploring.purpose, Training(n_fitted=store.n_drawn - self.round.size), size=self.round.size // 2
         )
 
+    def neglects_hints(self, known: Knowledge) -> bool:
+        """Whether the look around the user's points found mass that the learned samplers would seldom meet."""
+        store, hinted = known.store, self.exploring.hinted
+        if hinted is None or self.round is None or store.points is None:
+            return False
+        rows = np.flatnonzero(store.source == hinted.key)
+        log_density = self.round.design.sampler.log_density(PointSet(store.points.u[rows]))
+        log_terms = store.points.log_size[rows] - log_density - np.log(self.round.size)
+        is_heavy = log_terms > log_sum(store.log_w) - np.log(FEWEST_EFFECTIVE)
+        return bool(normalised(store.log_w)[rows[is_heavy]].sum() > NEGLECTED)
+
     def estimators(self) -> list[Estimator]:
         return [*self.exploring.estimators(), *filter(None, [self.round])]
 
@@ -79,11 +91,12 @@ class Warming(Stage):
         )
         worth = min(learned.n_cold, plan.remaining)
         size = floor_pow2(min(max(ROUND_SHARE * worth, 2 * plan.min_round - 1), LARGEST_ROUND))
-        if not learned.fits or size < settings.SMALLEST_ROUND or plan.problem.hints is not None:
+        if not learned.fits or size < settings.SMALLEST_ROUND:
             return self.exploring
         look = min(floor_pow2(LOOK_SHARE * worth), max(settings.widest_look(plan), settings.SMALLEST_ROUND))
         self.exploring.uniform = known.start(plan, NO_MAP, Design(Uniform(plan.dim)))
         self.exploring.extend(plan, known, self.exploring.uniform, look)
+        self.exploring.look_at_hints(plan, known)
         designs = {name: replace(known.candidates[name], fitted=fit).design() for name, fit in learned.fits.items()}
         samplers = [Uniform(plan.dim), *(design.sampler for design in designs.values() if design)]
         shares = np.array([learned.shares.get(NO_MAP, 0), *(learned.shares[name] for name in designs if designs[name])])
