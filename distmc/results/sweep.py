@@ -1,6 +1,5 @@
 """The results of a sweep, as a sequence and as one table."""
 
-import io
 import json
 from collections.abc import Mapping, Sequence
 from typing import Any, overload
@@ -9,7 +8,7 @@ import pyarrow as pa
 
 from distmc import files
 from distmc.errors import InputError
-from distmc.results import outputs, storage, sweep_plot
+from distmc.results import outputs, spreadsheet, storage, sweep_plot
 from distmc.results.result import Result, from_table, rounded
 from distmc.results.schema import RESULT
 
@@ -60,22 +59,23 @@ class Sweep(Sequence[Result]):
         return pa.table(columns, metadata=RESULT.metadata | {storage.SWEEP: json.dumps(list(own))})
 
     def save(self, path: files.PathLike) -> None:
-        """Write that table as Parquet (.parquet) or Arrow IPC (.arrow), or its main figures as text (.csv)."""
-        path = files.as_path("path", path)
-        if path.suffix.lower() != ".csv":
-            storage.write(self.to_arrow(), path)
-            return
-        from pyarrow import csv
+        """Write that table as Parquet (.parquet) or Arrow IPC (.arrow), or its main figures as text (.csv).
 
-        files.check_writable(path)
-        csv.write_csv(self._figures(), sink := io.BytesIO())
-        with files.replacing(path) as file:
-            file.write(sink.getvalue())
+        In a CSV file, text that a spreadsheet would run as a formula or turn into a number gets a `'` before it.
+        """
+        path = files.as_path("path", path)
+        if path.suffix.lower() == ".csv":
+            spreadsheet.write(self._figures(), path)
+        else:
+            storage.write(self.to_arrow(), path)
 
     def _figures(self) -> pa.Table:
         rows = [_flat(result) for result in self]
         names = dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row)
-        return pa.table(self._columns() | {name: _column([row.get(name) for row in rows]) for name in names})
+        own = [{name: spreadsheet.escaped(value) for name, value in case.items()} for case in self._parameters]
+        return pa.table(
+            relabelled(self, own)._columns() | {name: _column([row.get(name) for row in rows]) for name in names}
+        )
 
     @staticmethod
     def load(path: files.PathLike) -> "Sweep":
@@ -161,4 +161,4 @@ def _flat(result: Result) -> dict[str, Any]:
         for suffix, value in zip(suffixes, outputs.flat(values).tolist(), strict=True)
     }
     facts = {"status": result.status, "n_evals": result.n_evals, "seed": str(result.seed)}
-    return row | facts | {"warnings": " | ".join(result.warnings)}
+    return row | facts | {"warnings": spreadsheet.escaped(" | ".join(result.warnings))}

@@ -32,17 +32,22 @@ def draw(results: Sequence[Result], own: dict[str, pa.Array], x: str | None, man
     figure = new_figure((6.4, 4.4), managed)
     panel, is_joined = figure.subplots(), len(lines) <= MOST_LINES
     for label, members in lines.items() if is_joined else [("", rows)]:
-        at = [columns[x][k] for k in members]
+        at = [_literal(columns[x][k]) for k in members]
         order = np.argsort(at, kind="stable") if x not in varying or x in numeric else np.arange(len(at))
         _line(panel, [at[k] for k in order], [results[members[k]] for k in order], label, is_joined)
     estimates, first = np.concatenate([_real(results[k], results[k].estimate) for k in rows]), results[rows[0]]
     if not first.log and estimates.min() > 0 and estimates.max() > WIDE * estimates.min():
         panel.set_yscale("log")
     what = "ln Z" if first.log_z is not None else "ln estimate" if first.log else "estimate"
-    panel.set(xlabel=x, ylabel=what, title=f"Estimates with their {100 * first.confidence:g}% intervals")
+    panel.set(xlabel=_literal(x), ylabel=what, title=f"Estimates with their {100 * first.confidence:g}% intervals")
     if panel.get_legend_handles_labels()[1]:
         panel.legend()
     return figure
+
+
+def _literal(value: Any) -> Any:
+    """Matplotlib would read the text between two dollar signs as a formula."""
+    return value.replace("$", r"\$") if isinstance(value, str) else value
 
 
 def _real(result: Result, values: Any) -> np.ndarray:
@@ -59,7 +64,7 @@ def _line(panel: Any, at: list[Any], results: list[Result], label: str, is_joine
         reach = [
             [_real(r, outputs.flat(end) - outputs.flat(r.estimate))[output] for end in r.interval] for r in results
         ]
-        name = ", ".join(filter(None, [label, names[output] * (n_outputs > 1)]))
+        name = ", ".join(filter(None, [_literal(label), names[output] * (n_outputs > 1)]))
         style = "o-" if is_joined else "o"
         panel.errorbar(
             at, y, np.abs(np.nan_to_num(reach, posinf=0, neginf=0)).T, fmt=style, ms=4, capsize=3, label=name
