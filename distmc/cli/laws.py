@@ -4,12 +4,15 @@ import difflib
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
+from distmc.cli.tables import Names, key
 from distmc.stored import Array
 
 NAMES = {
@@ -24,6 +27,8 @@ NAMES = {
 }
 PARAMETERS = {"std": "sd", "stdev": "sd", "std_dev": "sd", "standard_deviation": "sd", "cv": "cov"}
 PARAMETERS |= {"min": "lower", "low": "lower", "minimum": "lower", "max": "upper", "high": "upper", "maximum": "upper"}
+PARAMETERS |= {"st_dev": "sd", "std_deviation": "sd", "s_d": "sd", "c_o_v": "cov", "μ": "mu", "σ": "sigma"}
+LISTS = {("poisson_binom", "p")}  # The parameters that hold several numbers.
 WEIBULL_SHAPES = (0.05, 1e5)
 
 
@@ -35,6 +40,7 @@ class Constant:
         return np.full(np.shape(u), float(self.value))
 
 
+@cache
 def _forms() -> dict[str, list[Callable[..., Any]]]:
     """For each name, one function for each set of parameters that fixes it."""
     from scipy import stats
@@ -86,33 +92,88 @@ def _forms() -> dict[str, list[Callable[..., Any]]]:
     }
 
 
-def law(name: str, given: dict[str, float]) -> Any:
-    """One of those above, or of scipy.stats with its own parameters. Raises ValueError."""
+def _family(name: str) -> Any:
+    """That of scipy.stats, or None."""
     from scipy import stats
 
-    name, forms = NAMES.get(name, name), _forms()
-    given = {PARAMETERS.get(parameter, parameter): value for parameter, value in given.items()}
+    family = getattr(stats, name, None)
+    return family if isinstance(family, stats.rv_continuous | stats.rv_discrete) else None
+
+
+@dataclass(frozen=True)
+class Form:
+    """One way to state a distribution."""
+
+    build: Callable[..., Any]
+    parameters: list[str]
+    required: set[str]
+
+
+@cache
+def _forms_of(name: str) -> list[Form]:
+    """Our own forms of a distribution, and then SciPy's."""
+    forms = []
+    for build in _forms().get(name, []):
+        parameters = inspect.signature(build).parameters
+        forms.append(Form(build, list(parameters), {n for n, p in parameters.items() if p.default is p.empty}))
+    if (family := _family(name)) is not None:
+        shapes = (family.shapes or "").replace(",", " ").split()
+        placing = ["loc"] if hasattr(family, "pmf") else ["loc", "scale"]
+        forms.append(Form(family, shapes + placing, set(shapes)))
+    return forms
+
+
+def name_of(text: str) -> str:
+    """The one name of a distribution, however it was typed."""
+    return NAMES.get(key(text), key(text))
+
+
+def parameters_of(name: str) -> set[str]:
+    """All that a distribution takes, in any of its forms."""
+    found = {parameter for form in _forms_of(name) for parameter in form.parameters}
+    return found | {"cov"} if "sd" in found else found
+
+
+@lru_cache(maxsize=4096)  # Each row asks again.
+def parameter(name: str, heading: str) -> str:
+    """The parameter of a distribution that a heading means.
+
+    Its own names come before other spellings: `low` is `lower` for uniform but not for randint, and hypergeom has
+    both an `n` and an `N`.
+    """
+    return Names(parameters_of(name)).find(heading) or PARAMETERS.get(key(heading), key(heading))
+
+
+def is_own_parameter(heading: str) -> bool:
+    """Whether it names a parameter of a distribution that has a form here."""
+    return any(parameter(name, heading) in parameters_of(name) for name in _forms())
+
+
+def law(name: str, given: dict[str, Any]) -> Any:
+    """One of those above, or of scipy.stats with its own parameters. Raises ValueError."""
+    name = name_of(name)
+    forms = _forms_of(name)
+    if not forms:
+        raise ValueError(f"{name} is no distribution. Take {_suggestion(name)}, or one of scipy.stats")
+    given = {parameter(name, heading): value for heading, value in given.items()}
     if "cov" in given and "mean" in given and "sd" not in given:
         given["sd"] = given.pop("cov") * abs(given["mean"])
     if given.get("sd", 1) <= 0:
         raise ValueError("sd must be positive: for a fixed value, use the distribution constant")
-    family: Any = getattr(stats, name, None)
-    takes = [inspect.signature(form) for form in forms.get(name, [])]
-    is_scipys = isinstance(family, stats.rv_continuous | stats.rv_discrete)
-    if not takes and not is_scipys:
-        close = difflib.get_close_matches(name, forms, n=1)
-        raise ValueError(
-            f"{name} is no distribution. Take {close[0] if close else ', '.join(forms)}, or one of scipy.stats"
-        )
-    for form in [*forms.get(name, []), *[family] * is_scipys]:
-        try:
-            found = form(**given)
-            if np.isfinite(found.ppf(0.5)):
-                return found
-        except TypeError:
-            continue
-        except (ArithmeticError, ValueError):
-            pass
-        raise ValueError(f"no {name} distribution has {', '.join(f'{k} = {v:g}' for k, v in given.items())}")
-    sets = [", ".join(each.parameters) for each in takes] or [", ".join(filter(None, [family.shapes, "loc, scale"]))]
-    raise ValueError(f"{name} takes {'; or '.join(sets)}. It has {', '.join(given) or 'no parameter'}")
+    form = next((form for form in forms if form.required <= given.keys() <= set(form.parameters)), None)
+    if form is None:
+        sets = "; or ".join(", ".join(form.parameters) for form in forms)
+        raise ValueError(f"{name} takes {sets}. It has {', '.join(given) or 'no parameter'}")
+    with suppress(ArithmeticError, TypeError, ValueError):
+        found = form.build(**given)
+        if np.isfinite(found.ppf(0.5)):
+            return found
+    raise ValueError(f"no {name} distribution has {', '.join(f'{k} = {v}' for k, v in given.items())}")
+
+
+def _suggestion(name: str) -> str:
+    from scipy import stats
+
+    close = difflib.get_close_matches(name, _forms(), n=1, cutoff=0.8)
+    close = close or difflib.get_close_matches(name, [*_forms(), *filter(_family, dir(stats))], n=1)
+    return close[0] if close else ", ".join(_forms())

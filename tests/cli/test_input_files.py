@@ -1,15 +1,17 @@
 """The files of inputs and of cases, and the commands that take them."""
 
 import json
+import tracemalloc
 
 import numpy as np
 import pandas
 import pytest
 from click.testing import CliRunner
 from scipy import stats
+from scipy.stats._distr_params import distcont, distdiscrete
 
 import distmc
-from distmc.cli import laws, main, scans, tables
+from distmc.cli import laws, main, tables
 from distmc.cli.inputs import Inputs
 
 MODEL = """
@@ -93,6 +95,83 @@ def test_other_laws():
     assert laws.law("normal", {"mean": 0, "sd": 1, "lower": 0}).mean() == pytest.approx((2 / np.pi) ** 0.5)
 
 
+def test_every_family_of_scipy_takes_its_own_parameters(saved):
+    examples = dict(distcont + distdiscrete)
+    # The median of each of these is a search over slow integrals.
+    slow = ("studentized_range", "levy_stable")
+    rows = {}
+    for name in sorted(examples.keys() - slow):
+        shapes = (getattr(stats, name).shapes or "").replace(",", " ").split()
+        rows[name] = dict(zip(shapes, examples[name], strict=True)) | {"loc": 2}
+    frame = pandas.DataFrame([{"name": name, "distribution": name} | row for name, row in rows.items()])
+    found = Inputs.read(saved(frame.to_csv(index=False))).distributions({})
+    assert [(law.dist.name, law.kwds) for law in found] == list(rows.items())
+
+
+@pytest.mark.parametrize(
+    ("content", "mean"),
+    [
+        ("Low,High\nx,randint,1,5", 2.5),
+        ("Low,High\nx,uniform,1,5", 3),
+        ("N,n,m\nx,hypergeom,6,12,30", 2.4),
+        ("N,P\nx,binom,10,0.25", 2.5),
+        ("lambda\nx,planck,0.5", 1 / np.expm1(0.5)),
+        ("p\nx,poisson_binom,0.1 0.5 0.25", 0.85),
+        ("μ,σ,id\nx,normal,4,1,A1", 4),
+    ],
+)
+def test_a_family_s_own_names_come_first(content, mean, saved):
+    (law,) = Inputs.read(saved("name,distribution," + content)).distributions({})
+    assert law.mean() == pytest.approx(mean)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("lower,upper\nx,randint,1,5", "randint takes low, high, loc. It has lower, upper"),
+        ("n,p\nx,binomial,1,0.5", "Take binom,"),
+        ("mean,sd,std\nx,normal,0,1,2", "std gives sd another value"),
+        ("mean (kN),sd\nx,normal,0,1", r"units are not converted, so take \(kN\) out"),
+        ("mean,sd,lower\nx,normal,0,1,#N/A", "line 2: .*spreadsheet's error, under lower"),
+        ("mean,sd,corr_a\na,normal,0,1,\nb,normal,0,1,#N/A", "line 3: .*spreadsheet's error, under corr_a"),
+        ("mean,sd\na,normal,0,1\n#NV,normal,0,1", "line 3: .*spreadsheet's error, under name"),
+        ("mean,sd\na,normal,0,1\n# of bolts,poisson,3", "line 3: this may be a row or a comment"),
+        ("mean,sd\na,normal,0,1\n#b,normal,0,1", "line 3: this may be a row or a comment"),
+    ],
+)
+def test_an_input_is_not_changed_or_dropped_in_silence(content, message, saved):
+    with pytest.raises(distmc.InputError, match=message):
+        Inputs.read(saved("name,distribution," + content))
+
+
+def test_names_are_text(saved):
+    rows = ["007", "1.10", "NA", "#3 rebar", "load"]
+    content = "Beam inputs, second draft\nProject:;Bridge\nname;distribution;mean;sd;unit\n"
+    inputs = Inputs.read(saved(content + "".join(f'{name};normal;1.000;0,5;"\n' for name in rows)))
+    assert inputs.names == rows and inputs.distributions({})[0].mean() == 1000
+
+
+def long_file(n_rows):
+    return "name,distribution,value\n" + "".join(f"x{k},constant,{k}\n" for k in range(n_rows))
+
+
+def test_a_long_file_takes_memory_in_proportion(saved):
+    path, n_rows = saved(long_file(2000)), 2000
+    Inputs.read(saved(long_file(1), "imports.csv"))
+    tracemalloc.start()
+    try:
+        inputs = Inputs.read(path)
+        assert len(inputs.distributions({})) == n_rows and inputs.correlation is None
+        assert tracemalloc.get_traced_memory()[1] < 8 * n_rows**2 / 4  # A quarter of one matrix of correlations.
+    finally:
+        tracemalloc.stop()
+
+
+def test_too_long_a_file_is_refused_before_its_rows_are_checked(saved):
+    with pytest.raises(distmc.InputError, match="the most is 20,000"):
+        Inputs.read(saved(long_file(20_001).replace("constant", "no such law")))
+
+
 @pytest.fixture
 def command(saved, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -144,15 +223,6 @@ def test_a_column_that_fits_nothing_is_refused(cases, message, command, saved):
     saved(cases, "cases.csv")
     done = command("integrate beam.py:power --lower 0 --upper 1 --sweep cases.csv")
     assert done.exit_code == 2 and message in done.stderr
-
-
-@pytest.mark.parametrize(
-    ("cells", "values"),
-    [("1/4 2 pi", [0.25, 2, np.pi]), ("1/4 pi/2", [0.25, np.pi / 2]), ("e tau pi", None), ("none mesh1 2024-01", None)],
-)
-def test_formulas_are_numbers_and_names_are_not(cells, values, saved):
-    table = tables.read(saved("\n".join(["p,q", *(f"{cell},1" for cell in cells.split())])))
-    assert list(scans._column(table, "p").values()) == (values or cells.split())
 
 
 def test_a_short_row_between_blanks_is_refused(saved):
