@@ -203,7 +203,8 @@ def _auto(solver: Record, pending: Record) -> dict[str, Any]:
     pilots = {name: pilot["replicates"] for name, pilot in solver["scores"]["pilots"].items()}
     trials = {name: [pilot["replicates"], pilot["replicates"]["n"]] for name, pilot in solver["running"].items()}
     points = [[pilot["replicates"]["design"]["sampler"], pilot["samples"]] for pilot in solver["running"].values()]
-    if pilots:  # Before any pilot, the explored points are those around hints.
+    # A search for peaks drops the uniform pilot, but by then its points have been used up. Before it, any are a hint's.
+    if "no map" in pilots:
         points.insert(0, [pilots["no map"]["design"]["sampler"], solver["explored"]])
     final = winner and _pick(winner, "replicates first") | {
         "name": solver["choice"]["chosen"],

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+from release_jobs import JOBS as RELEASE_JOBS
 from stopped import JOBS, bowl
 from support import ROOT, Counted, assert_holds, bits
 
@@ -67,6 +68,22 @@ def test_a_stopped_run_goes_on_without_paying_twice(path, tmp_path):
         assert 0 <= counted.n - (result.n_evals - stored.n_evals) <= 16
     assert_holds(result, JOBS[name].exact)
     assert bits(JOBS[name](checkpoint=copy)) == bits(result)
+
+
+def test_a_run_stopped_in_its_search_for_peaks_continues(tmp_path):
+    """There 0.1.0 had dropped its pilot of uniform points."""
+    job, path = RELEASE_JOBS["evidence-distance"], shutil.copy(DATA / "no-uniform-pilot.v1.ckpt", tmp_path)
+    result = job(checkpoint=path, max_evals=20_000)
+    assert result.details["continued"] == {"release": "0.1.0", "n_evals": 6918, "n_unused": 0}
+    assert result.error < 0.003
+    assert_holds(result, job.exact)
+
+
+def test_a_surrogate_that_version_1_was_building_is_finished(tmp_path):
+    """This peak is a product, so its tensor train is exact."""
+    result = JOBS["auto"](checkpoint=shutil.copy(DATA / "first-ranks.v1.ckpt", tmp_path))
+    assert result.error < 1e-9
+    assert_holds(result, JOBS["auto"].exact)
 
 
 @pytest.mark.parametrize("path", sorted(DATA.glob("*-v1.ckpt")), ids=lambda path: path.stem)

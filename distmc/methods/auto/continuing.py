@@ -77,6 +77,9 @@ def _from_pilots(plan: Plan, known: Knowledge, purpose: Purpose, work: Work) -> 
         if parts:
             _store_sizes(plan, known.store, -key, sampler, Samples.concatenate(parts))
     known.n_surveyed = known.store.effective_size
+    for builder in work["surrogates"].values():
+        if builder.aim is not None:  # It lacks the run's expected cost, and with none a builder would give up at once.
+            builder.aim = replace(builder.aim, worth=min(plan.max_evals - known.began, settings.LARGEST_WORTH))
     pilots = {name: _adopt(plan, known, name, replicates) for name, replicates in work["pilots"].items()}
     trials = [_adopt(plan, known, name, replicates, n) for name, (replicates, n) in work["trials"].items()]
     if final := work["final"]:
