@@ -29,9 +29,14 @@ def example(name):
 SURE = {"confidence": 1 - FALSE_ALARM}
 
 
-def assert_holds(result, exact):
-    """The error bar, widened from its own confidence to the false-alarm rate, holds the exact value."""
-    widen = 1 if result.confidence >= 1 - FALSE_ALARM else SIGMAS / stats.norm.isf((1 - result.confidence) / 2)
+def assert_holds(result, exact, false_alarm=FALSE_ALARM):
+    """The error bar, widened from its own confidence to the false-alarm rate, holds the exact value.
+
+    One run can show only a gross fault. A bias or an error bar that is a little too narrow takes many: see
+    `assert_unbiased` and `assert_covers`.
+    """
+    widen = stats.t.isf(false_alarm / 2, 30) / stats.norm.isf((1 - result.confidence) / 2)
+    widen = 1 if result.confidence >= 1 - false_alarm else widen
     assert np.all(np.abs(result.estimate - exact) <= widen * result.error + 1e-13 * np.abs(exact)), result
 
 
