@@ -34,10 +34,12 @@ def test_runs_share_one_coordinator_which_ends_when_no_more_come(monkeypatch):
         return seen
 
     first = during_a_run()
+    held = list(spares.spares.actors)  # As the traceback of an earlier run may, until Python collects garbage.
     monkeypatch.setattr(spares.spares, "n_blocks", 0)  # As on a Ray that the caller started.
     assert during_a_run() == first != set()
     monkeypatch.setattr(spares, "LINGER", 0)
     assert_gone(during_a_run())
+    assert held and not spares.spares.actors
 
 
 def test_a_run_that_converges_leaves_its_workers_warm():

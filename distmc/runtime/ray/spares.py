@@ -1,9 +1,10 @@
 """Coordinators between runs. A new one takes a second or two to start, so the last waits for the next run."""
 
+import inspect
 import secrets
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import ray
@@ -15,13 +16,18 @@ LINGER = 20.0  # Seconds, outside a `local_ray` block.
 
 
 class Actor(NamedTuple):
-    handle: Any  # Ray ends an actor with its last handle.
+    handle: Any
     name: str  # By which workers find it.
     session: tuple[str, str]
 
 
+def _without_auto_init(function: Any) -> Any:
+    """Ray wraps its functions to start a Ray if none runs. A timer that outlasts `ray.shutdown` must not do that."""
+    return inspect.unwrap(function)
+
+
 def _session() -> tuple[str, str]:
-    context = ray.get_runtime_context()
+    context = _without_auto_init(ray.get_runtime_context)()
     return context.get_node_id(), context.get_job_id()
 
 
@@ -51,9 +57,15 @@ class Spares:
             self.timer.start()
 
     def release(self) -> None:
+        """End the spares. They are killed, since a dropped handle may live on until Python next collects garbage."""
         with self.lock:
-            if not self.n_blocks:
-                self.actors.clear()
+            if self.n_blocks:
+                return
+            ended, self.actors = self.actors, []
+        for actor in ended:
+            with suppress(ray.exceptions.RayError):
+                if ray.is_initialized() and actor.session == _session():
+                    _without_auto_init(ray.kill)(actor.handle)
 
     @contextmanager
     def kept(self) -> Iterator[None]:
