@@ -13,6 +13,7 @@ matplotlib.use("agg")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # Ray's workers run at a low priority by default, and would starve beside the tests of other processes.
 os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (Ray's spelling)
+os.environ.pop("RAY_ADDRESS", None)  # The tests must never join somebody's cluster.
 
 
 # Tests that take seconds each, which `make quick` leaves out.

@@ -1,7 +1,9 @@
-"""Finding and ending the processes that a test started."""
+"""Starting, finding and ending a test's own processes."""
 
 import os
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -37,3 +39,9 @@ def assert_gone(pids):
     while (left := [pid for pid in pids if title(pid)]) and time.monotonic() < deadline:
         time.sleep(0.1)
     assert not [title(pid) for pid in left]
+
+
+def in_fresh_process(code, tmp_path, **environment):
+    (tmp_path / "script.py").write_text(code)
+    environment = {k: v for k, v in os.environ.items() if k not in ("RAY_AUTH_TOKEN", "RAY_TMPDIR")} | environment
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=environment, check=True, timeout=400)

@@ -54,11 +54,11 @@ class Lane:
         except Exception as error:
             self.failure = error
 
-    def next_task(self, share: int, slots: int) -> Task | None:
-        """For a run that can expect `share` of all the slots."""
+    def next_task(self, share: int, slots: int, alone: bool = False) -> Task | None:
+        """For a run that can expect `share` of all the slots. `alone` asks for a piece that must run by itself."""
         try:
             # A piece that was lost travels alone, so that it alone takes the blame if it kills a worker again.
-            retry = self.losses.next()
+            retry = self.losses.next(alone)
             work = [retry] if retry else [(piece, self.window.call(piece)) for piece in self.pack(share, slots)]
         except Exception as error:
             self.failure, work = error, []

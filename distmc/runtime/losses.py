@@ -1,7 +1,13 @@
-"""Pieces that did not come back. Each runs again alone, and one that keeps killing its worker is traced to a point."""
+"""Pieces that did not come back.
 
+After a fault of the infrastructure a piece waits and runs again, and no point is blamed. One that keeps killing its
+worker is traced to a point. A kill for memory counts as the piece's own doing only if no other task was in flight.
+"""
+
+import heapq
 import itertools
 import math
+import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
@@ -16,6 +22,17 @@ from distmc.runtime.window import Window
 TRIES = 8
 SKIPPED_AFTER = 3  # Crashes of a lone point. Fewer could be chance, and each may have cost hours.
 SPLIT_AFTER, FAN_OUT = 2, 8
+ALONE_AFTER = 2  # Kills for memory. Running a piece alone idles every other worker, so once is not enough.
+# The pauses between so many faults add up to 76 s, which outlasts the minute that Ray may take to give up a node.
+MOST_FAULTS = 12
+FIRST_PAUSE, LONGEST_PAUSE = 0.25, 15.0  # Seconds.
+
+
+def back_off(n_faults: int) -> float:
+    """The seconds to wait after so many faults: none after the first, and then twice as long each time."""
+    if n_faults < 2:
+        return 0.0
+    return min(FIRST_PAUSE * 2 ** (n_faults - 2), LONGEST_PAUSE)
 
 
 @dataclass
@@ -30,35 +47,73 @@ class Losses:
     def __init__(self, window: Window) -> None:
         self.window = window
         self.retries: deque[Piece] = deque()
-        self.tries: Counter[Piece] = Counter()
-        self.crashes: Counter[Piece] = Counter()
+        self.lone_retries: deque[Piece] = deque()  # Those that must run with no other task in flight.
+        self.paused: list[tuple[float, Piece]] = []  # A heap, by the time at which each may run again.
+        self.tries: Counter[Piece] = Counter()  # Those that ended in a crash.
+        self.crashes: Counter[Piece] = Counter()  # The same, but a hang counts as several.
+        self.faults: Counter[Piece] = Counter()  # Losses that were not the piece's doing.
+        self.memory_kills: Counter[Piece] = Counter()
         self.trials: dict[Piece, Trial] = {}  # By each of their points.
         self.acquitted: set[Piece] = set()
 
-    def next(self) -> tuple[Piece, Call] | None:
-        while self.retries:
-            if (piece := self.retries.popleft()).key in self.window.work:
-                call = self.window.call(piece)
-                return piece, call._replace(keeps=call.keeps or piece in self.trials)
-        return None
+    def due(self, alone: bool) -> deque[Piece]:
+        """The pieces that are to run again now, alone or beside others. The first, if any, is still wanted."""
+        while self.paused and self.paused[0][0] <= time.monotonic():
+            self.retry(heapq.heappop(self.paused)[1])
+        queue = self.lone_retries if alone else self.retries
+        while queue and queue[0].key not in self.window.work:
+            queue.popleft()
+        return queue
 
-    def lose(self, piece: Piece, lost: Lost, overdue: bool) -> None:
+    def next(self, alone: bool) -> tuple[Piece, Call] | None:
+        if not (queue := self.due(alone)):
+            return None
+        piece = queue.popleft()
+        call = self.window.call(piece)
+        return piece, call._replace(keeps=call.keeps or piece in self.trials)
+
+    def retry(self, piece: Piece) -> None:
+        queue = self.lone_retries if self.memory_kills[piece] >= ALONE_AFTER else self.retries
+        queue.append(piece)
+
+    def lose(self, piece: Piece, lost: Lost, overdue: bool, ran_alone: bool) -> None:
         """`overdue` says that it had been gone for longer than the time-out, which ends a hung worker."""
-        if (work := self.window.work.get(piece.key)) is None:
+        if piece.key not in self.window.work:
             return
-        problem, batch = self.window.run.plan.problem, work.entry.batch
+        if lost.is_memory:
+            self.memory_kills[piece] += 1
+        if lost.is_crash and (ran_alone or not lost.is_memory):
+            self.count_crash(piece, lost, overdue and not lost.is_memory)
+        else:
+            self.count_fault(piece, lost)
+
+    def count_fault(self, piece: Piece, lost: Lost) -> None:
+        self.faults[piece] += 1
+        if self.faults[piece] < MOST_FAULTS:
+            heapq.heappush(self.paused, (time.monotonic() + back_off(self.faults[piece]), piece))
+            return
+        cause = "other processes filled their node's memory" if lost.is_memory else "the cluster failed"
+        error = RunError(f"{piece} were lost {MOST_FAULTS} times, because {cause}. Last: {lost.reason}")
+        self.window.accept(piece, error, [])
+
+    def count_crash(self, piece: Piece, lost: Lost, overdue: bool) -> None:
+        problem, batch = self.window.run.plan.problem, self.window.work[piece.key].entry.batch
         limit = SKIPPED_AFTER if problem.skips_failures else TRIES
         self.tries[piece] += 1
-        self.crashes[piece] += lost.is_crash * (math.ceil(limit / 2) if overdue else 1)
+        self.crashes[piece] += math.ceil(limit / 2) if overdue else 1
         has_points = not isinstance(problem, SamplerProblem)
         traceable = has_points and isinstance(batch, PointBatch) and not piece.is_known
         if traceable and piece.size > 1 and self.crashes[piece] >= SPLIT_AFTER:
             self.split(piece)
         elif traceable and self.crashes[piece] >= limit:
-            hung = f", or did not end within its timeout of {problem.timeout:g} s" if problem.timeout else ""
-            self.settle(piece, Answers.failure(f"killed its worker{hung}"))
+            reason = "killed its worker"
+            if lost.is_memory:
+                reason += " by running out of memory"
+            elif problem.timeout:
+                reason += f", or did not end within its timeout of {problem.timeout:g} s"
+            self.settle(piece, Answers.failure(reason))
         elif self.tries[piece] < TRIES:
-            self.retries.append(piece)
+            self.retry(piece)
         elif has_points and isinstance(batch, Probe) and (batch.u is None or problem.skips_failures):
             self.window.accept(piece, batch.failed(), [])
         else:
@@ -75,6 +130,7 @@ class Losses:
         parts, trial = [Piece(piece.key, *ends) for ends in itertools.pairwise(edges)], Trial(piece)
         for part in parts:
             self.tries[part], self.crashes[part] = 0, (SPLIT_AFTER - 1) * (part.size > 1)
+            self.memory_kills[part] = min(self.memory_kills[piece], ALONE_AFTER - 1)
             self.trials |= {part: trial} if is_group else {}
         self.retries += parts
 
@@ -99,5 +155,5 @@ class Losses:
             work.traced[group] = gathered
         else:  # It was bad luck, and only the whole call gives an undisturbed run's bits.
             self.acquitted.add(group)
-            self.tries[group] = self.crashes[group] = 0
+            self.tries[group] = self.crashes[group] = self.faults[group] = 0
         self.retries.appendleft(group)

@@ -33,6 +33,7 @@ class Attempts:
     n_flying: int = 0
     done: bool = False
     was_killed: bool = False
+    is_alone: bool = False  # No other task may be in flight, so that it has all the memory there is.
 
 
 class Scheduler:
@@ -42,18 +43,26 @@ class Scheduler:
         self.flights: dict[int, Attempts] = {}
         self.landed: list[tuple[Attempts, Outcome | Lost, bool]] = []  # With whether no other copy was in flight.
         self.helper = ThreadPoolExecutor(1, "distmc-feeder")
-        self.longest = 0.0
+        self.longest, self.said_memory = 0.0, False
         self.heard = self.listened = self.inspected = clock()
 
     @property
     def has_room(self) -> bool:
+        if self.is_one_alone or any(lane.losses.due(alone=True) for lane in self.lanes.values()):
+            return False
         return len(self.flights) < self.executor.slots()
+
+    @property
+    def is_one_alone(self) -> bool:
+        return len(self.flights) == 1 and next(iter(self.flights.values())).is_alone
 
     def step(self, seconds: float) -> None:
         """Wait this long at most for tasks to end, and tell their runs."""
         self.dispatch()
         if self.landed or not all(lane.is_going for lane in self.lanes.values()):
             seconds = 0
+        if not self.flights and any(lane.losses.paused for lane in self.lanes.values()):
+            time.sleep(min(seconds, FEEDING))
         self.listen(seconds)
         landed, self.landed = self.landed, []
         for attempts, outcome, is_last_copy in landed:
@@ -96,7 +105,14 @@ class Scheduler:
     def dispatch(self) -> None:
         """Each free slot goes to the run with the fewest tasks in flight, whose next batch is surest to be needed."""
         slots = self.executor.slots()
-        lanes = [lane for lane in self.lanes.values() if lane.is_going] if len(self.flights) < slots else []
+        if len(self.flights) >= slots or self.is_one_alone:
+            return
+        lanes = [lane for lane in self.lanes.values() if lane.is_going]
+        for lane in lanes:
+            if lane.losses.due(alone=True):  # Nothing new goes out until it has had its turn.
+                if not self.flights and (task := lane.next_task(1, slots, alone=True)):
+                    self.send(Attempts(lane, task, is_alone=True))
+                return
         share = max(slots // max(len(lanes), 1), 1)
         while lanes and len(self.flights) < slots:
             lane = min(lanes, key=lambda lane: lane.n_flying)
@@ -128,9 +144,16 @@ class Scheduler:
             attempts.done = True
         elif not attempts.done and is_last_copy:
             logger.info("a task was lost and will run again: %s", outcome.reason)
+            if outcome.is_memory and not self.said_memory:
+                self.said_memory = True
+                logger.warning(
+                    "a task was killed because its node ran short of memory, and will run again. If this goes on, use "
+                    'fewer workers, or say what a task needs, as in resources={"memory": 4e9}'
+                )
             timeout = lane.run.plan.problem.timeout
+            overdue = timeout is not None and self.heard > attempts.sent + timeout
             for piece in task.pieces:
-                lane.losses.lose(piece, outcome, overdue=timeout is not None and self.heard > attempts.sent + timeout)
+                lane.losses.lose(piece, outcome, overdue, attempts.is_alone)
 
     def rescue(self) -> None:
         """Run late tasks again on idle workers, and end those that are no longer wanted. No batch is ever dropped."""
@@ -139,7 +162,8 @@ class Scheduler:
             return
         self.inspected = now
         stalled = self.longest > 0 and self.listened > self.heard + max(STALLED, STALLED_TASKS * self.longest)
-        stalled &= len(self.flights) >= self.executor.capacity() > 0
+        room = 1 if self.is_one_alone else self.executor.capacity()
+        stalled &= len(self.flights) >= room > 0
         for ticket, attempts in list(self.flights.items()):
             lane, task = attempts.lane, attempts.task
             patience = max(LATE, 4 * task.size * lane.usual) if lane.points else FIRST_LATE
@@ -153,7 +177,7 @@ class Scheduler:
                 if not attempts.n_flying:
                     attempts.was_killed = True
                     self.send(attempts)
-            elif is_late and attempts.n_flying < MOST_COPIES and len(self.flights) < self.executor.capacity():
+            elif is_late and attempts.n_flying < MOST_COPIES and len(self.flights) < room:
                 logger.info("%s is late and will run elsewhere too", task.pieces[0])
                 self.send(attempts)
 

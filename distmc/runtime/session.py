@@ -21,7 +21,7 @@ def local_ray(workers: int = -1) -> Iterator[None]:
     >>> [round(result.estimate, 2) for result in results]
     [0.5, 0.25]
     """
-    with connected(workers if workers == -1 else checks.whole("workers", workers), None):
+    with connected(workers if workers == -1 else checks.whole("workers", workers), "local"):
         from distmc.runtime.ray.spares import spares
 
         with spares.kept():

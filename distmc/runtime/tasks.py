@@ -79,7 +79,8 @@ class Lost:
     """A task that did not come back."""
 
     reason: str
-    is_crash: bool  # Its worker died, and not its whole node.
+    is_crash: bool  # Its worker died in a way that its own code may have caused, unlike the loss of a whole node.
+    is_memory: bool = False  # It was killed because its node ran short of memory.
 
 
 class Worker:

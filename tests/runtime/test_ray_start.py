@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+from processes import in_fresh_process
 
 RUN = """
 import os, signal, sys
@@ -50,12 +51,6 @@ def test_a_local_run_touches_only_loopback(prelude, tmp_path):
     assert not list((tmp_path / "home").iterdir())
 
 
-def in_fresh_process(code, tmp_path, **environment):
-    (tmp_path / "script.py").write_text(code)
-    environment = {k: v for k, v in os.environ.items() if k not in ("RAY_AUTH_TOKEN", "RAY_TMPDIR")} | environment
-    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=environment, check=True, timeout=200)
-
-
 THREADS = """
 import glob, os, sys, threading, time
 import distmc
@@ -81,6 +76,7 @@ assert not sys.modules["ray"].is_initialized()
 for name in glob.glob("built*"):
     pids, folders = zip(*map(str.split, open(name)))
     assert len(set(pids)) == len(pids) and not os.path.exists(folders[0])
+    assert os.path.dirname(folders[0]) == os.environ["TMPDIR"]
 """
 
 
@@ -123,3 +119,30 @@ assert result.estimate == distmc.integrate(lambda x: x[:, 0], 0, 1, **options).e
 def test_a_model_keeps_its_gpu(tmp_path):
     in_fresh_process(GPUS, tmp_path, RAY_OVERRIDE_RESOURCES='{"GPU": 3}')
     assert len(list(tmp_path.glob("gpu[012]"))) > 1 and (tmp_path / "crashed").exists()
+
+
+LENT_GPUS = """
+import os, time
+import distmc
+
+def f(x):
+    open(os.path.join(HERE, "gpu" + os.environ["CUDA_VISIBLE_DEVICES"]), "a").close()
+    time.sleep(1e-3 * len(x))
+    return x[:, 0]
+
+def trial():
+    options = {"method": "plain", "rtol": 0, "max_evals": 10_000, "rng": 0}
+    result = distmc.integrate(f, 0, 1, workers=2, resources={"GPU": 1}, **options)
+    return result.estimate == distmc.integrate(lambda x: x[:, 0], 0, 1, **options).estimate
+
+HERE = os.getcwd()
+with distmc.local_ray(2):
+    import ray
+    assert ray.get(ray.remote(num_cpus=2, num_gpus=2)(trial).remote())
+"""
+
+
+@pytest.mark.slow
+def test_a_caller_that_holds_every_gpu_lends_one_to_each_worker(tmp_path):
+    in_fresh_process(LENT_GPUS, tmp_path, RAY_OVERRIDE_RESOURCES='{"GPU": 2}')
+    assert sorted(path.name for path in tmp_path.glob("gpu*")) == ["gpu0", "gpu1"]

@@ -12,6 +12,7 @@ from distmc.checkpoints import codec
 from distmc.options import Options
 from distmc.runtime.coordinator import Coordinator, Order, Report
 from distmc.runtime.ray import shipping
+from distmc.runtime.ray.allocation import Allocation
 from distmc.runtime.ray.executor import RayExecutor
 from distmc.runtime.ray.pool import ActorPool
 from distmc.runtime.ray.relay import Collector
@@ -49,8 +50,9 @@ class CoordinatorActor:
         logger.handlers, logger.propagate = [self.own], False
         logger.setLevel(logging.INFO)
 
-    def open(self, payload: Payload, options: Options) -> None:
-        self.executor = (ActorPool if options.resources.get("GPU") else RayExecutor)(payload, options, self.logged)
+    def open(self, payload: Payload, options: Options, allocation: Allocation) -> None:
+        kind = ActorPool if "GPU" in allocation.request or allocation.n_lent else RayExecutor
+        self.executor = kind(payload, options, allocation, self.logged)
         self.coordinator, self.backup_due = Coordinator(self.executor), 0.0
 
     def begin(self, key: int, parcel: Parcel) -> None:

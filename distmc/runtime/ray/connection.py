@@ -4,27 +4,23 @@ import importlib.util
 import logging
 import math
 import os
-import secrets
 import signal
-import site
 import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from distmc.errors import InputError, RunError
 from distmc.files import SCRATCH
+from distmc.runtime.ray import guard
 from distmc.runtime.signals import interruptible
 
 logger = logging.getLogger("distmc")
-REAL_HOME = "DISTMC_REAL_HOME"
-HOMES = ("HOME", "USERPROFILE")  # Windows reads the second.
 LONGEST_TEMP = 17  # Bytes.
 
 
@@ -41,16 +37,16 @@ def has_ray() -> bool:
 @contextmanager
 def connected(workers: int | None, address: str | None, cpus_each: float = 1) -> Iterator[bool]:
     """Yields whether Ray was started for this run."""
-    if address == "local":  # To Ray this means a fresh start, which must be ours.
-        address = None
     if not has_ray():
         raise InputError(
             "workers and address need Ray, which is not installed. It has no build for Intel Macs or Windows on ARM: "
             "there, leave them out to run in this process. Elsewhere, pip install ray"
         )
+    _refuse_client(address)
     with _Session.lock:
         if is_first := not ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
             cpus = _cpus() if workers is None or workers == -1 else max(math.ceil(workers * cpus_each), 1)
+            address = _cluster_to_join(address)
             _Session.stack = _opened(address, cpus)
         else:
             _check_same_cluster(address)
@@ -64,6 +60,35 @@ def connected(workers: int | None, address: str | None, cpus_each: float = 1) ->
                 _Session.stack.close()
 
 
+def _refuse_client(address: str | None) -> None:
+    """Ray Client puts the caller outside the cluster, where the coordinator cannot run beside it."""
+    advice = "run on a node of the cluster, for instance as a Ray Job"
+    if address is not None and "://" in address:
+        raise InputError(f"address cannot be a Ray Client address or other URL ({address}): {advice}, with host:port")
+    client = sys.modules.get("ray.util.client")
+    if client is not None and client.ray.is_connected():
+        raise InputError(f"this process is connected through Ray Client, which distmc cannot use: {advice}")
+
+
+def _cluster_to_join(address: str | None) -> str | None:
+    """The address for `ray.init`, or None to start a Ray here. As in Ray, RAY_ADDRESS stands in for None and "auto".
+
+    Ray must never be left to read "local" for itself, since it would start a head without the guard.
+    """
+    preset = os.environ.get("RAY_ADDRESS")
+    if preset and address in (None, "auto"):
+        if "://" not in preset:
+            address = preset
+        elif address == "auto":
+            raise InputError(
+                f'address is "auto" and RAY_ADDRESS is {preset}, but distmc cannot use Ray Client or a dashboard: run '
+                "on a node of the cluster, with host:port"
+            )
+        else:
+            logger.warning("distmc cannot join RAY_ADDRESS=%s, so the workers run on this machine", preset)
+    return None if address == "local" else address
+
+
 def _opened(address: str | None, cpus: int) -> ExitStack:
     with ExitStack() as stack:
         begin = partial(_start, stack, cpus) if address is None else partial(_join, stack, address)
@@ -75,7 +100,7 @@ def _opened(address: str | None, cpus: int) -> ExitStack:
 
 
 def _check_same_cluster(address: str | None) -> None:
-    if address in (None, "auto"):
+    if address in (None, "auto", "local"):
         return
     import socket
 
@@ -90,20 +115,6 @@ def _cpus() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@contextmanager
-def _environment(changes: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in changes}
-    os.environ.update(changes)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-
 def _short_temp() -> str:
     """Where Ray's folder can go, whose sockets have short paths."""
     wanted = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
@@ -112,47 +123,36 @@ def _short_temp() -> str:
 
 def _start(stack: ExitStack, cpus: int) -> None:
     import ray
-    from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-    # A head asks cloud metadata addresses for its provider, unless its home holds this file.
-    home = stack.enter_context(tempfile.TemporaryDirectory(prefix="dm", dir=_short_temp(), ignore_cleanup_errors=True))
-    Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
-    # Ray read these two switches when it was imported, which the caller may have done.
-    for name in ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"):
-        stack.callback(setattr, ray_constants, name, getattr(ray_constants, name))
-        setattr(ray_constants, name, False)
-    tokens = AuthenticationTokenLoader.instance()
-    stack.callback(tokens.reset_cache)
-    stack.enter_context(_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
-    tokens.reset_cache()
+    def folder(prefix: str, parent: str | None) -> str:
+        return stack.enter_context(tempfile.TemporaryDirectory(prefix=prefix, dir=parent, ignore_cleanup_errors=True))
+
+    home = folder("dm", _short_temp())
     for_children = {
-        **dict.fromkeys(HOMES, home),
-        SCRATCH: home,
-        REAL_HOME: os.path.expanduser("~"),
-        "PYTHONUSERBASE": site.getuserbase(),
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-        "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+        **guard.set_up(stack, home),
+        SCRATCH: folder("distmc-", None),  # In TMPDIR however long that is, since it may be the only large disk.
         "OMP_NUM_THREADS": "1",
         "VECLIB_MAXIMUM_THREADS": "1",
         "RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S": "0",  # Or Ray outlives a killed driver by half a minute.
-        "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
+        # In a Ray Job these two describe the job's own cluster.
+        "RAY_ADDRESS": None,
+        "RAY_JOB_CONFIG_JSON_ENV_VAR": None,
     }
     logger.info("starting a local Ray with %s CPUs", cpus)
-    with _environment(for_children):
+    with guard.environment(for_children):
         _init(stack, ray, "local", num_cpus=cpus, include_dashboard=False, _temp_dir=home)
 
 
 def _join(stack: ExitStack, address: str) -> None:
-    if address.startswith("ray://"):
-        raise InputError("address cannot be a Ray Client address: run on a node of the cluster, with host:port")
     import ray
 
     try:
         _init(stack, ray, address)
     except Exception as error:
-        raise RunError(f"could not join the Ray cluster at {address!r}: {type(error).__name__}: {error}") from error
+        message = f"could not join the Ray cluster at {address!r}: {type(error).__name__}: {error}"
+        if address == os.environ.get("RAY_ADDRESS"):
+            message += '\nRAY_ADDRESS names that cluster. For workers on this machine, unset it or pass address="local"'
+        raise RunError(message) from error
 
 
 def _init(stack: ExitStack, ray: Any, address: str, **options: Any) -> None:

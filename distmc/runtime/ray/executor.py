@@ -8,28 +8,26 @@ from typing import Any
 import ray
 
 from distmc.options import Options
-from distmc.runtime.ray.capacity import capacity
+from distmc.runtime.ray import faults
+from distmc.runtime.ray.allocation import Allocation
 from distmc.runtime.ray.worker import Payload, execute
 from distmc.runtime.tasks import Lost, Outcome, Task
 
 GRACE = 2.0  # Seconds: about what it takes to start a worker.
-CRASHES = (ray.exceptions.WorkerCrashedError, ray.exceptions.OutOfMemoryError, ray.exceptions.RayActorError)
 
 
 class RayExecutor:
     runs_ahead = True
 
-    def __init__(self, payload: Payload, options: Options, logged: list[logging.LogRecord]) -> None:
+    def __init__(
+        self, payload: Payload, options: Options, allocation: Allocation, logged: list[logging.LogRecord]
+    ) -> None:
         """The workers' log records are added to `logged`."""
-        self.payload, self.logged = payload, logged
+        self.payload, self.allocation, self.logged = payload, allocation, logged
         self.problems: dict[int, Any] = {}
         self.cap = options.workers if options.workers and options.workers > 0 else 2**31
-        self.request = {"CPU": 1.0} | options.resources
-        custom = dict(self.request)
-        named = {"num_cpus": custom.pop("CPU"), "num_gpus": custom.pop("GPU", 0), "memory": custom.pop("memory", None)}
-        self.needs = named | {"resources": custom}
         # The scheduler does the retrying, so that it can count the tries.
-        self.remote = ray.remote(max_calls=0, max_retries=0, **self.needs)(execute)
+        self.remote = ray.remote(max_calls=0, max_retries=0, **allocation.options())(execute)
         self.tickets: dict[Any, int] = {}
         self.refs: dict[int, Any] = {}
         self.room, self.counted = 0, -math.inf
@@ -46,7 +44,7 @@ class RayExecutor:
 
     def capacity(self) -> int:
         if time.monotonic() > self.counted + 1 + self.room / 200:
-            self.room, self.counted = capacity(self.request), time.monotonic()
+            self.room, self.counted = self.allocation.capacity(), time.monotonic()
         return min(self.room, self.cap)
 
     def slots(self) -> int:
@@ -73,8 +71,12 @@ class RayExecutor:
                 ended.append((ticket, outcome := ray.get(ref)))
                 self.logged += outcome.logged
             except ray.exceptions.RayError as error:
-                ended.append((ticket, Lost(f"{type(error).__name__}: {error}", isinstance(error, CRASHES))))
+                ended.append((ticket, faults.loss(error, self.node_of(ticket))))
         return ended
+
+    def node_of(self, ticket: int) -> str | None:
+        """Where a task ran. For a plain task that is not known, nor needed: Ray itself says if its node died."""
+        return None
 
     def cancel(self, ticket: int) -> None:
         ref = self.refs.pop(ticket)

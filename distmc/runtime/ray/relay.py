@@ -6,7 +6,8 @@ import math
 import queue
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import ray
 
@@ -24,6 +25,20 @@ def levels() -> dict[str, int]:
     loggers = [each for each in logging.root.manager.loggerDict.values() if isinstance(each, logging.Logger)]
     found = {each.name: each.level for each in loggers if each.level and each.name.partition(".")[0] != "ray"}
     return found | {"": logging.root.level}
+
+
+@contextmanager
+def at_levels(wanted: dict[str, int]) -> Iterator[None]:
+    """Give a worker's loggers one caller's levels, for the length of a task."""
+    loggers = {logging.getLogger(name): level for name, level in wanted.items()}
+    before = {each: each.level for each, level in loggers.items() if each.level != level}
+    for each in before:
+        each.setLevel(loggers[each])
+    try:
+        yield
+    finally:
+        for each, level in before.items():
+            each.setLevel(level)
 
 
 def deliver(records: list[logging.LogRecord]) -> None:

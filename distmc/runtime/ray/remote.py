@@ -1,8 +1,8 @@
 """The driver's handle on the coordinator's actor."""
 
-import itertools
 import logging
-import threading
+import secrets
+import time
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
@@ -17,16 +17,16 @@ from distmc.evaluations.recall import Recall
 from distmc.options import Options
 from distmc.runtime.coordinator import Coordinator, Order, Report
 from distmc.runtime.executor import InProcess
-from distmc.runtime.losses import TRIES
+from distmc.runtime.losses import MOST_FAULTS, back_off
 from distmc.runtime.ray import relay, shipping
 from distmc.runtime.ray.actor import News, Parcel
+from distmc.runtime.ray.allocation import Allocation
 from distmc.runtime.ray.capacity import CapacityMonitor
 from distmc.runtime.ray.spares import spares
 from distmc.runtime.ray.worker import Payload
 
 logger = logging.getLogger("distmc")
 PATIENCE = 5.0  # Seconds to wait for the actor's last words.
-_numbering, _numbers, _under_way = threading.Lock(), itertools.count(), set[int]()
 
 
 class RemoteCoordinator:
@@ -34,21 +34,22 @@ class RemoteCoordinator:
 
     def __init__(self, options: Options, common: Sequence[Any], own_ray: bool) -> None:
         self.options = replace(options, progress=None)  # That is the user's code, and stays here.
-        self.own_ray, self.monitor = own_ray, CapacityMonitor(options, own_ray)
+        self.own_ray, self.allocation = own_ray, Allocation.of_caller(options.resources)
         self.packer = shipping.Packer(common)
+        self.monitor = CapacityMonitor(self.allocation, options.workers, own_ray)
         packed = ray.put((self.packer.packed, relay.levels()))  # The driver owns it, so that it outlives the actor.
-        with _numbering:
-            self.payload = Payload(packed, next(_numbers), frozenset(_under_way))
-            _under_way.add(self.payload.call)
+        self.payload = Payload(packed, secrets.token_hex(16))
         self.parcels: dict[int, Parcel] = {}
         self.recalls: dict[int, Callable[[], Recall | None]] = {}
         self.backed_up: dict[int, int] = {}  # The evaluations in each run's backup.
         self.deaths, self.is_deaf = 0, False
+        self.restart_at: float | None = None  # While the actor is dead.
         self.start()
 
     def start(self) -> None:
+        self.restart_at = None
         self.actor = spares.take()
-        self.actor.handle.open.remote(self.payload._replace(coordinator=self.actor.name), self.options)
+        self.actor.handle.open.remote(self.payload._replace(coordinator=self.actor.name), self.options, self.allocation)
         self.calls: deque[Any] = deque()
         for key, parcel in self.parcels.items():
             self.send(key, parcel, self.recalls[key]())
@@ -60,17 +61,18 @@ class RemoteCoordinator:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with _numbering:
-            _under_way.discard(self.payload.call)
+        actor = self.actor
+        del self.actor  # Ray ends an actor with its last handle, and a traceback may keep this object for long.
         if self.is_deaf:  # Ray itself may be gone, and would not answer.
             return
+        self.monitor.close()
         with suppress(ray.exceptions.RayError):
-            ray.get(self.actor.handle.close.remote(not self.own_ray), timeout=PATIENCE)
+            ray.get(actor.handle.close.remote(not self.own_ray), timeout=PATIENCE)
             if not self.own_ray:
-                spares.put(self.actor)
+                spares.put(actor)
                 return
         with suppress(ray.exceptions.RayError):
-            ray.kill(self.actor.handle)
+            ray.kill(actor.handle)
 
     def begin(self, key: int, order: Order, recall: Callable[[], Recall | None]) -> None:
         job, problem = order.job, ray.put(self.packer.pack(order.job.problem))
@@ -83,6 +85,11 @@ class RemoteCoordinator:
 
     def advance(self, seconds: float, write_seconds: float) -> list[Report]:
         self.monitor.look()
+        if self.restart_at is not None:
+            if time.monotonic() < self.restart_at:
+                time.sleep(seconds)
+                return []
+            self.start()
         if not self.calls:
             self.calls.append(self.actor.handle.advance.remote(seconds, write_seconds))
         try:
@@ -91,10 +98,10 @@ class RemoteCoordinator:
             return []
         except (ray.exceptions.RayActorError, ray.exceptions.OutOfMemoryError) as error:
             self.deaths += 1
-            if self.deaths >= TRIES:
-                raise RunError(f"the coordinator died {TRIES} times running: {error}") from None
+            if self.deaths >= MOST_FAULTS:
+                raise RunError(f"the coordinator died {MOST_FAULTS} times running: {error}") from None
             logger.warning("the coordinator died, and starts again from its last backup")
-            self.start()
+            self.restart_at = time.monotonic() + back_off(self.deaths)
             return []
         self.calls.popleft()
         self.is_deaf, reports = False, self.read(news)

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import threading
 import traceback
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,8 @@ from ray.util import inspect_serializability
 from distmc.errors import InputError, RunError
 from distmc.problem.integrand import Problem
 from distmc.runtime.ray import modules
+
+_registry_lock = threading.Lock()  # cloudpickle has one list of the modules that go by value, for all threads.
 
 
 class Packer:
@@ -34,6 +37,10 @@ class Packer:
             raise _refusal([problem], error) from error
 
     def dumps(self, value: Any) -> bytes:
+        with _registry_lock:
+            return self.with_own_modules(value)
+
+    def with_own_modules(self, value: Any) -> bytes:
         # By value, a module's globals arrive as they are now, and not as its file would set them.
         added = [m for m in self.own if m.__name__ not in {"__main__", *cloudpickle.list_registry_pickle_by_value()}]
         for module in added:
@@ -75,18 +82,32 @@ def _culprits(value: object) -> set[str]:
     return {f"{failure.path[-1]!r} ({type(failure.obj).__name__})" for failure in failures}
 
 
-def unpack_common(packed: tuple[modules.Sources, bytes]) -> list[Any]:
-    sources, code = packed
-    modules.install(sources)
-    return pickle.loads(code)
+class Unpacker:
+    """Loads what one `Packer` made. Its classes stay apart from those that others have sent to this process."""
 
+    def __init__(self, common: bytes) -> None:
+        self.classes: dict[str, type] = {}
+        self.common: list[Any] = []
+        self.common = self.load(common)
 
-def unpack(code: bytes, common: list[Any]) -> Problem:
-    class Resolving(pickle.Unpickler):
-        def persistent_load(self, place: int) -> Any:
-            return common[place]
+    def load(self, code: bytes) -> Any:
+        common = self.common
 
-    return Resolving(io.BytesIO(code)).load()
+        class Resolving(pickle.Unpickler):
+            def persistent_load(self, place: int) -> Any:
+                return common[place]
+
+        # cloudpickle loads a class that it has met before into the earlier copy, and so overwrites its attributes.
+        met = getattr(getattr(cloudpickle, "cloudpickle", None), "_DYNAMIC_CLASS_TRACKER_BY_ID", {})
+        others = dict(met)
+        met.clear()
+        met.update(self.classes)
+        try:
+            return Resolving(io.BytesIO(code)).load()
+        finally:
+            self.classes = dict(met)
+            met.clear()
+            met.update(others)
 
 
 class PackedError(Exception):

@@ -1,15 +1,15 @@
 """A task on a Ray worker, which unpacks the user's function once."""
 
-import logging
 import os
+from contextlib import ExitStack
 from functools import cache
 from typing import Any, NamedTuple
 
 import ray
 
-from distmc.runtime.ray import shipping
-from distmc.runtime.ray.connection import HOMES, REAL_HOME
-from distmc.runtime.ray.relay import Relay
+from distmc.runtime.ray import modules, shipping
+from distmc.runtime.ray.guard import HOMES, REAL_HOME
+from distmc.runtime.ray.relay import Relay, at_levels
 from distmc.runtime.tasks import Outcome, Task, Worker
 from distmc.threads import pools
 
@@ -20,32 +20,59 @@ class Payload(NamedTuple):
     """The user's code in the object store. In a tuple, Ray passes that on as references."""
 
     common: Any  # What the runs of one call share, and the caller's log levels.
-    call: int  # Counted by the driver.
-    beside: frozenset[int]  # The calls that were under way when it began. A worker keeps their functions too.
+    call: str  # Random, since a worker serves every caller in its Ray job.
     coordinator: str = ""  # The actor's name.
     problem: Any = None
 
 
-class Unpacked(NamedTuple):
-    common: list[Any]
-    workers: dict[int, Worker]  # By run, the last used last.
+class Unpacked:
+    """What a worker keeps of one call of an entry point."""
+
+    def __init__(self, payload: Payload) -> None:
+        (sources, self.code), self.levels = ray.get(payload.common)
+        self.coordinator = payload.coordinator
+        self.sources = modules.Installed(sources)
+        self.unpacker: shipping.Unpacker | None = None
+        self.workers: dict[int, Worker] = {}  # By run, the last used last.
+
+    def worker(self, payload: Payload, run: int) -> Worker:
+        """The call's sources must be importable."""
+        if self.unpacker is None:
+            self.unpacker = shipping.Unpacker(self.code)
+            self.code = b""  # It may be as large as the user's data.
+            pools.cache_clear()
+        if run in self.workers:
+            self.workers[run] = self.workers.pop(run)
+        else:
+            self.workers[run] = Worker(self.unpacker.load(ray.get(payload.problem)), may_exit=True)
+        if len(self.workers) > MOST_RUNS:
+            del self.workers[next(iter(self.workers))]
+        return self.workers[run]
 
 
-_calls: dict[int, Unpacked] = {}
+_calls: dict[str, Unpacked] = {}
 _relay = cache(Relay)
 
 
 def execute(payload: Payload, task: Task) -> Outcome:
-    try:
-        worker = _worker(payload, task.run)
-    except ray.exceptions.RayError:
-        raise
-    except Exception as error:
-        error.add_note("this happened while a worker loaded the function: are its imports installed there?")
-        return Outcome([shipping.pack_error(error)], [[]], 0.0)
+    with ExitStack() as stack:
+        try:
+            call = _unpacked(payload)
+            stack.enter_context(call.sources.importable())
+            stack.enter_context(at_levels(call.levels))
+            worker = call.worker(payload, task.run)
+        except ray.exceptions.RayError:
+            raise
+        except Exception as error:
+            error.add_note("this happened while a worker loaded the function: are its imports installed there?")
+            return Outcome([shipping.pack_error(error)], [[]], 0.0)
+        return _evaluate(worker, task, payload.coordinator)
+
+
+def _evaluate(worker: Worker, task: Task, coordinator: str) -> Outcome:
     # For libraries that load later, and for external programs. An inherited value would win over Ray's.
     os.environ["OMP_NUM_THREADS"] = str(worker.problem.threads)
-    _relay().begin(worker, task, payload.coordinator)
+    _relay().begin(worker, task, coordinator)
     try:
         with pools().limit(limits=1):
             outcome = worker.execute(task)
@@ -55,22 +82,29 @@ def execute(payload: Payload, task: Task) -> Outcome:
     return outcome._replace(answers=answers, logged=logged)
 
 
-def _worker(payload: Payload, run: int) -> Worker:
+def _unpacked(payload: Payload) -> Unpacked:
     if payload.call not in _calls:
         if REAL_HOME in os.environ:
             os.environ.update(dict.fromkeys(HOMES, os.environ.pop(REAL_HOME)))
-        for ended in [call for call in _calls if call < payload.call and call not in payload.beside]:
-            del _calls[ended]
-        packed, levels = ray.get(payload.common)
-        _calls[payload.call] = Unpacked(shipping.unpack_common(packed), {})
-        for name, level in levels.items():
-            logging.getLogger(name).setLevel(level)
-        pools.cache_clear()
-    common, workers = _calls[payload.call]
-    if run in workers:
-        workers[run] = workers.pop(run)
-    else:
-        workers[run] = Worker(shipping.unpack(ray.get(payload.problem), common), may_exit=True)
-    if len(workers) > MOST_RUNS:
-        del workers[next(iter(workers))]
-    return workers[run]
+        _forget_ended(payload.coordinator)
+        _calls[payload.call] = Unpacked(payload)
+    _calls[payload.call].coordinator = payload.coordinator  # It changes when one dies.
+    return _calls[payload.call]
+
+
+def _forget_ended(coordinator: str) -> None:
+    """Free the models of earlier calls, now that this coordinator has sent a new one.
+
+    A coordinator serves one call at a time. So a call has ended if its coordinator is this one, or is gone.
+    """
+    for name in list(_calls):
+        if _calls[name].coordinator == coordinator or not _is_alive(_calls[name].coordinator):
+            del _calls[name]
+
+
+def _is_alive(actor: str) -> bool:
+    try:
+        ray.get_actor(actor)
+    except ValueError:
+        return False
+    return True
