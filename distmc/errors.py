@@ -20,6 +20,10 @@ class RunError(RuntimeError):
     """
 
 
+class Unavailable(RunError):
+    """A model that is served elsewhere cannot be reached. That says nothing of the point, so it is never skipped."""
+
+
 class IntegrationWarning(UserWarning):
     """The tolerance was not met, or the error bar is in doubt. `result.warnings` has the same texts.
 

@@ -24,11 +24,14 @@ def take_function(flags: dict[str, Any], names: list[str] | None = None) -> Any:
     """Remove the flags that name the user's function, and return it. `names` are those of the inputs file."""
     target, listed = flags.pop("function"), flags.pop("names")
     kinds = [kind for kind in ("factory", "program", "umbridge") if flags.pop(kind)]
-    deck = {name: value for name in ("template", "files", "output", "pattern") if (value := flags.pop(name))}
+    deck = {
+        name: value for name in ("template", "files", "output", "pattern", "encoding") if (value := flags.pop(name))
+    }
+    env = _variables(flags.pop("env"))
     if len(kinds) > 1:
         raise InputError(f"--{kinds[0]} does not go with --{kinds[1]}")
-    if (deck or listed) and kinds != ["program"]:
-        raise InputError("--names, --template, --file, --output and --pattern go with --program")
+    if (deck or listed or env) and kinds != ["program"]:
+        raise InputError("--names, --template, --file, --output, --pattern, --encoding and --env go with --program")
     if kinds == ["program"]:
         if listed and names:
             raise InputError("--names does not go with --inputs, whose rows name the variables")
@@ -36,12 +39,19 @@ def take_function(flags: dict[str, Any], names: list[str] | None = None) -> Any:
             deck["inputs"] = names or listed.replace(",", " ").split()
         elif deck:
             raise InputError("a program that takes one point a run needs --names for its variables")
-        timeout = flags.pop("timeout")
-        return Program(target, **deck) if timeout is None else Program(target, timeout=timeout, **deck)
+        if (timeout := flags.pop("timeout")) is not None:
+            deck["timeout"] = timeout
+        return Program(target, env=env, **deck)
     if kinds == ["umbridge"]:
         url, _, name = target.partition("#")
         return UMBridge(url, name or None)
     return Factory(load_object(target)) if kinds else load_object(target)
+
+
+def _variables(settings: tuple[str, ...]) -> dict[str, str]:
+    if odd := [setting for setting in settings if "=" not in setting]:
+        raise InputError(f"--env takes NAME=VALUE, not {odd[0]!r}")
+    return dict(setting.split("=", 1) for setting in settings)
 
 
 def load_object(target: str) -> Any:

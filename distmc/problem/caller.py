@@ -8,14 +8,16 @@ from typing import Protocol
 
 import numpy as np
 
-from distmc.errors import InputError, RunError
+from distmc.errors import InputError, RunError, Unavailable
 from distmc.problem.alarm import TimedOut, alarm
 from distmc.problem.answers import GROUP, Answers, Record, groups, show
+from distmc.problem.external import CPUS
 from distmc.statistics.derived import Derived
 from distmc.stored import Array
 
 SLACK = 4  # Times its usual length, that a call of several points may take beyond the time-out of one.
 LONGEST_REASON = 2000  # Characters.
+NO_POINTS_FAULT = (InputError, Unavailable)  # These end the run, even if failures are skipped.
 SKIP = 'With on_failure="skip" the run goes on without such points'
 
 
@@ -37,6 +39,9 @@ class Function(Protocol):
 
     @property
     def timeout(self) -> float | None: ...
+
+    @property
+    def threads(self) -> int: ...
 
     def answer(self, x: Array) -> tuple[Array, Derived | None]: ...
 
@@ -95,10 +100,12 @@ class Caller:
         """One call, and its seconds."""
         began = time.perf_counter()
         self.under_way = began, x
+        cpus = CPUS.set(f.threads)
         try:
             with self.limited(f.timeout, len(x) if f.vectorized else 1, patient):
                 return *f.answer(x), time.perf_counter() - began
         finally:
+            CPUS.reset(cpus)
             self.under_way = None
 
     def trial(self, f: Function, x: Array) -> Array:
@@ -130,7 +137,7 @@ class Caller:
     def together(self, f: Function, x: Array, fresh: Callable[[], Array], start: int) -> Answers:
         try:
             answers = self.whole(f, x)
-        except InputError:
+        except NO_POINTS_FAULT:
             raise
         except Exception as raised:
             error = raised
@@ -157,14 +164,17 @@ class Caller:
         ):  # The fault has passed, and a whole group gives an undisturbed run's bits.
             try:
                 answers = self.whole(f, x.copy(), patient=True)
-            except Exception:
-                if not f.skips_failures:
+            except Exception as error:
+                if isinstance(error, Unavailable) or not f.skips_failures:
                     raise
         self.keep(start, x, answers)
         return answers
 
     def singly(self, f: Function, x: Array, start: int) -> Answers:
-        values, seconds, derived, failures = [], [], [], {}
+        values: list[Array] = []
+        seconds: list[float] = []
+        derived: list[Derived | None] = []
+        failures: dict[int, str] = {}
         error: Exception | None = None
         for row, point in enumerate(x):
             began = time.perf_counter()
@@ -174,6 +184,11 @@ class Caller:
                     failures[row], extra = unusable[0], Derived.blank(1)  # The shape of the others may be unknown yet.
                 else:
                     values.append(answer[0] if f.vectorized and answer.shape[:1] == (1,) else answer)
+            except Unavailable as raised:  # No failure is kept for this point, or a later run would skip it.
+                if row and not f.vectorized:
+                    self.keep(start, x[:row], _stacked(f, values, seconds, derived, failures))
+                raised.add_note(f"{f.name} was called at x = {show(point)}")
+                raise
             except Exception as raised:
                 failures[row], extra = _reason(f, raised), Derived.blank(1)
                 if isinstance(raised, InputError) or not f.skips_failures:
@@ -182,9 +197,7 @@ class Caller:
             seconds.append(time.perf_counter() - began)
             if error is not None or (not f.vectorized and began + seconds[-1] > self.deadline):
                 break
-        if any(extra is None for extra in derived) and any(extra and extra.names for extra in derived):
-            raise InputError(f"{f.name} returned derived values for some points only: return NaN for the others")
-        answers = _stacked(f, values, Answers(np.zeros(0), np.array(seconds), Derived.concatenate(derived), failures))
+        answers = _stacked(f, values, seconds, derived, failures)
         if not f.vectorized:
             self.keep(start, x[: len(seconds)], answers)
         elif error is not None:  # A lone point may round otherwise than in its group, so only the failure is kept.
@@ -210,9 +223,13 @@ def _naming(f: Function, error: Exception, point: Array) -> Exception:
     return error
 
 
-def _stacked(f: Function, values: list[Array], rest: Answers) -> Answers:
-    """With the values of the points that did not fail in their rows."""
-    n = len(rest.seconds)
+def _stacked(
+    f: Function, values: list[Array], seconds: list[float], derived: list[Derived | None], failures: dict[int, str]
+) -> Answers:
+    """The answers of single calls as one. `values` has only those of the points that did not fail."""
+    if any(extra is None for extra in derived) and any(extra and extra.names for extra in derived):
+        raise InputError(f"{f.name} returned derived values for some points only: return NaN for the others")
+    n, rest = len(seconds), Answers(np.zeros(0), np.array(seconds), Derived.concatenate(derived), failures)
     if not values:
         return rest._replace(values=np.full((n, 1), np.nan))
     if odd := [value.shape for value in values if value.shape != values[0].shape]:

@@ -10,7 +10,8 @@ from typing import Any
 from distmc import files
 from distmc.errors import InputError
 from distmc.problem import placeholders
-from distmc.problem.program_output import parse
+from distmc.problem.pattern import last_match
+from distmc.problem.program_output import parse, without_comment
 from distmc.stored import Array
 from distmc.text import decode, marked_encoding
 
@@ -23,23 +24,29 @@ class Deck:
     inputs: tuple[str, ...]
     name: str | None  # Of the filled template.
     text: str
-    encoding: str
+    encoding: str  # In which the program gets it.
     copied: dict[str, tuple[bytes, int]]  # Each file's content and mode.
     output: str | None
     pattern: re.Pattern[str] | None
 
     @staticmethod
-    def of(inputs: Any, template: Any, copied: Any, output: Any, pattern: Any, words: list[str]) -> "Deck":
+    def of(
+        inputs: Any, template: Any, copied: Any, output: Any, pattern: Any, encoding: Any, words: list[str]
+    ) -> "Deck":
         if isinstance(inputs, str) or not isinstance(inputs, Sequence) or not all(isinstance(n, str) for n in inputs):
             raise InputError(f'inputs must list the names of the variables, such as ["load", "width"], not {inputs!r}')
         if len(set(inputs)) < max(len(inputs), 1):
             raise InputError(f"inputs must name each variable once, not {list(inputs)}")
-        name, content = None, b""
+        name, text = None, ""
         if template is not None:
             path = files.as_path("template", template)
-            name, content = path.stem if path.suffix.lower() in TEMPLATE_SUFFIXES else path.name, _read(path)
-        encoding = marked_encoding(content) or "utf-8"
-        text = content.decode(encoding, errors="surrogateescape")
+            name = path.stem if path.suffix.lower() in TEMPLATE_SUFFIXES else path.name
+            text = _template_text(path)
+        encoding = encoding or "utf-8"
+        try:
+            text.encode(encoding, errors="surrogateescape")
+        except (LookupError, TypeError, UnicodeError) as error:
+            raise InputError(f"the template cannot be written in the encoding {encoding!r}: {error}") from None
         used = placeholders.named_in("\n".join([*words, text]))
         if unused := [each for each in inputs if each not in used]:
             where = "the command" if template is None else f"the command or in {template}"
@@ -76,11 +83,10 @@ class Deck:
             raise ValueError(f"wrote no file {self.output}")
         text = decode(stdout if self.output is None else (folder / self.output).read_bytes()).rstrip("\x1a\0")
         if self.pattern is None:
-            lines = [line for line in text.splitlines() if line.partition("#")[0].strip()]
+            lines = [line for line in text.splitlines() if without_comment(line).strip()]
         else:
-            lines = [
-                " ".join(filter(None, m.groups())) or m[0] for m in self.pattern.finditer("\n".join(text.splitlines()))
-            ]
+            values = last_match(self.pattern, "\n".join(text.splitlines()))
+            lines = [" ".join(values)] if values else []
         if not lines:
             raise ValueError("wrote no values" if self.pattern is None else f"wrote no match of {self.pattern.pattern}")
         try:
@@ -88,6 +94,21 @@ class Deck:
         except ValueError as error:
             hint = ". The last line must hold only the values, unless a pattern finds them" * (self.pattern is None)
             raise ValueError(str(error).replace(" on line 1", "").partition(". Anything")[0] + hint) from None
+
+
+def _template_text(path: Path) -> str:
+    """Without the marks of an editor that few programs can read: a byte-order mark, UTF-16, or lone CRs.
+
+    The bytes of a legacy code page are kept as they are, and so is CRLF.
+    """
+    content = _read(path)
+    encoding = marked_encoding(content) or "utf-8"
+    try:
+        text = content.decode(encoding, errors="surrogateescape" if encoding.startswith("utf-8") else "strict")
+    except UnicodeError as error:
+        raise InputError(f"{path} begins as {encoding.upper()} but is not ({error}): save it as UTF-8") from None
+    text = re.sub("\r+\n", "\r\n", text.replace("\ufeff", ""))
+    return re.sub("\r(?!\n)", os.linesep, text)
 
 
 def _read(path: Path) -> bytes:

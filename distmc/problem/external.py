@@ -1,12 +1,16 @@
 """The base of functions that stand for a model which is built, run or served elsewhere."""
 
 from collections.abc import Mapping
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from distmc.errors import InputError
 from distmc.stored import Array
+
+CPUS = ContextVar("cpus", default=1)  # Those that the present call of the user's function may use.
 
 
 class External:
@@ -18,6 +22,14 @@ class External:
     def _bound(self, discrete: Array) -> "External":
         """The same model, knowing which variables are discrete. Most models have no use for that."""
         return self
+
+    def _ingredients(self) -> dict[str, Any]:
+        """What decides its values, by names for people. Stored values are in doubt once any of it changes."""
+        raise NotImplementedError
+
+    def _named_files(self) -> list[Path]:
+        """The files whose content decides them too."""
+        return []
 
     @staticmethod
     def _parameters(given: Any) -> dict[str, Any]:

@@ -34,6 +34,11 @@ class Factory(External):
         # What is built may be a Program. The cases of a sweep still share this factory, and so one build.
         return Factory(_built_and_bound, self, discrete)
 
+    def _ingredients(self) -> dict[str, Any]:
+        if self._make is _built_and_bound:
+            return self._args[0]._ingredients()
+        return {"the factory": self._make, "the factory's arguments": [self._args, self._kwargs]}
+
     def _function(self) -> Callable[..., Any]:
         if self._built is None:
             if not self._kwargs:

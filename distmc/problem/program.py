@@ -2,12 +2,15 @@
 
 import os
 import platform
+import re
 import shlex
+import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, partial
+from numbers import Real
 from pathlib import Path
 from typing import Any, SupportsIndex
 
@@ -16,12 +19,14 @@ import numpy as np
 from distmc import checks
 from distmc.errors import InputError, RunError
 from distmc.files import SCRATCH, PathLike, scratch_folder
-from distmc.problem import placeholders
+from distmc.problem import mpi, placeholders
 from distmc.problem.deck import MOST_BYTES, Deck
-from distmc.problem.external import External, bound
+from distmc.problem.external import CPUS, External, bound
 from distmc.problem.program_output import parse
 from distmc.stored import Array
 from distmc.text import decode
+
+SCRIPT_BYTES = 2**16  # Of a file, that are searched for a launch of MPI.
 
 
 class Program(External):
@@ -43,6 +48,8 @@ class Program(External):
         files: Further files that the program expects in its folder.
         output: The file in which it leaves its values, if that is not stdout.
         pattern: A regular expression whose groups are the values. By default they are the last line.
+        encoding: That in which the program gets the filled template, if not UTF-8.
+        env: Variables to add to its environment, such as `{"OMP_NUM_THREADS": 2}`. A value of None removes one.
 
     >>> square = distmc.Program(["awk", '{ printf "%.17g\\\\n", $1 * $1 }'])
     >>> round(distmc.integrate(square, 0, 3).estimate, 1)
@@ -66,6 +73,8 @@ class Program(External):
         files: Sequence[PathLike] = (),
         output: PathLike | None = None,
         pattern: str | None = None,
+        encoding: str | None = None,
+        env: Mapping[str, Any] | None = None,
     ) -> None:
         try:
             words = [command] if isinstance(command, os.PathLike) else command
@@ -77,8 +86,11 @@ class Program(External):
         self._timeout = None if timeout is None else checks.number("timeout", timeout)
         self.call_seconds = checks.number("call_seconds", call_seconds)
         self._name, self._folder, self._files = self._words[0], os.getcwd(), dict[int, bytes]()
+        self._env = _checked_env(env)
+        if encoding is not None and template is None:
+            raise InputError("encoding goes with a template")
         if inputs is not None:
-            self._deck = Deck.of(inputs, template, files, output, pattern, self._words)
+            self._deck = Deck.of(inputs, template, files, output, pattern, encoding, self._words)
             self.takes_one_point = True
             if template is not None:
                 self._words = [str(self._deck.name) if Path(word) == Path(template) else word for word in self._words]
@@ -86,6 +98,47 @@ class Program(External):
             raise InputError(
                 "template, files, output and pattern go with inputs, for a program that takes one point a run"
             )
+        self._launches = mpi.launches(self._command_and_scripts())
+
+    def _ingredients(self) -> dict[str, Any]:
+        parts: dict[str, Any] = {"the command": self._words, "env": self._env}
+        if deck := self._deck:
+            parts["the template"] = deck.text.replace("\r\n", "\n").encode(errors="surrogateescape")
+            parts["inputs, output or pattern"] = [deck.inputs, deck.output, deck.pattern and deck.pattern.pattern]
+            parts["the list of files"] = sorted(deck.copied)
+            parts |= {f"the copy of {name}": content for name, (content, _) in deck.copied.items()}
+        return parts
+
+    def _named_files(self) -> list[Path]:
+        """The executable and the files that the command names, also within a word such as --mesh=a.msh or a script."""
+        pieces = [piece for word in self._words for piece in (word, *re.split(r"""[\s=,;|&<>()'"]+""", word))]
+        search_path = self._env.get("PATH")
+        found = []
+        for piece in dict.fromkeys(pieces):
+            if not piece or "\0" in piece or (self._deck and self._deck.is_own(piece)):
+                continue
+            if os.path.isfile(path := os.path.join(self._folder, piece)):
+                found.append(Path(path))
+            if not os.path.dirname(piece) and (executable := shutil.which(piece, path=search_path)):
+                found.append(Path(executable))
+        return found
+
+    def _command_and_scripts(self) -> str:
+        """The lines in which a launch of MPI would stand."""
+        contents = [content[:SCRIPT_BYTES] for content, _ in self._deck.copied.values()] if self._deck else []
+        for path in self._named_files():
+            with suppress(OSError), path.open("rb") as file:
+                contents.append(file.read(SCRIPT_BYTES))
+        scripts = [content.decode(errors="replace") for content in contents if b"\0" not in content]
+        return "\n".join([" ".join(self._words), *scripts])
+
+    def _environment(self) -> dict[str, str]:
+        env: dict[str, str | None] = dict(os.environ)
+        if self._launches:
+            env = mpi.UNPINNED | env
+            if (cpus := CPUS.get()) > 1:
+                env["OMP_NUM_THREADS"] = str(mpi.threads_per_rank(self._launches, cpus))
+        return {name: value for name, value in (env | self._env).items() if value is not None}
 
     def _paths(self) -> dict[int, Path]:
         """The words that name something in the caller's folder, by their place."""
@@ -121,6 +174,8 @@ class Program(External):
         self._folder = self._folder if os.path.isdir(self._folder) else scratch()
 
     def __call__(self, x: Array, parameters: Mapping[str, Any] | None = None) -> Array:
+        if isinstance(x, Mapping):
+            raise InputError("a Program takes its variables in order, not by name: give the prior as a list")
         points, named = self._points(x), self._parameters(parameters)
         if unused := sorted(named.keys() - names_used(self)):
             raise InputError(
@@ -174,7 +229,7 @@ class Program(External):
         here = os.path.join(folder, words[0])  # Windows would look in the caller's folder.
         words = [here, *words[1:]] if os.path.dirname(words[0]) else words
         try:
-            process = subprocess.Popen(words, stdin=given, stdout=out, stderr=err, cwd=folder)
+            process = subprocess.Popen(words, stdin=given, stdout=out, stderr=err, cwd=folder, env=self._environment())
         except OSError as error:
             hint = f"; write ./{self._name} for a file here" if Path(self._folder, self._name).is_file() else ""
             raise InputError(
@@ -190,6 +245,16 @@ class Program(External):
                 process.kill()
                 process.wait()
         return f"was killed by signal {-status}" if status < 0 else f"ended with status {status}" if status else None
+
+
+def _checked_env(env: Any) -> dict[str, str | None]:
+    if not isinstance(env, Mapping | None):
+        raise InputError(f'env must be a dict such as {{"OMP_NUM_THREADS": 1}}, not {env!r}')
+    for name, value in (env or {}).items():
+        is_name = isinstance(name, str) and re.fullmatch("[^=\0]+", name)
+        if not is_name or not isinstance(value, str | Real | os.PathLike | None) or "\0" in str(value):
+            raise InputError(f"env must map names to strings, numbers or None, not {name!r} to {value!r}")
+    return {name: None if value is None else str(value) for name, value in (env or {}).items()}
 
 
 def names_used(program: Program) -> set[str]:
