@@ -10,6 +10,7 @@
 # HEAD_PORT            for the head [a free one]
 # ADDRESS_FILE         where to write the head's HOST:PORT once this node is up [nowhere]
 # RAY_TMPDIR           where to make the temp folder; 17 bytes at most, since it holds sockets [/tmp]
+# TMPDIR               where to make the scratch folder, in which external programs run [/tmp]
 set -euo pipefail
 
 fail() {
@@ -62,9 +63,24 @@ temp=$(mktemp -d "$parent/ray.XXXXXX")
 mkdir "$temp/home"
 echo '{}' >"$temp/home/ray_bootstrap_config.yaml"
 
+if ! scratch=$(mktemp -d "${TMPDIR:-/tmp}/distmc.XXXXXX"); then
+  scratch=$temp/scratch
+  mkdir "$scratch"
+  echo "node.sh: programs run in $scratch instead" >&2
+fi
+scratch=$(realpath "$scratch")
+
+# An MPI launcher in a task reads these. It must find this node alone, with a slot for each CPU, and not this job step.
+if [[ ${SLURM_JOB_ID:-} && ${SLURMD_NODENAME:-} ]]; then
+  unset "${!PMI_@}" "${!PMIX_@}" "${!SLURM_CPU_BIND@}" "${!SLURM_NTASKS@}" SLURM_NPROCS
+  unset SLURM_TRES_PER_TASK SRUN_CPUS_PER_TASK
+  export SLURM_NODELIST=$SLURMD_NODENAME SLURM_JOB_NODELIST=$SLURMD_NODENAME SLURM_NNODES=1 SLURM_JOB_NUM_NODES=1
+  export SLURM_TASKS_PER_NODE=$cpus SLURM_JOB_CPUS_PER_NODE=$cpus SLURM_CPUS_PER_TASK=1 SLURM_OVERLAP=1
+fi
+
 pid='' stopped=''
 trap 'stopped=1' TERM INT HUP
-HOME=$temp/home DISTMC_SCRATCH=$temp ray start --block --temp-dir "$temp" "${options[@]}" "$@" &
+HOME=$temp/home DISTMC_SCRATCH=$scratch ray start --block --temp-dir "$temp" "${options[@]}" "$@" &
 pid=$!
 
 announced=''
@@ -81,9 +97,10 @@ if [[ $stopped ]]; then
   trap '' TERM INT HUP
   kill -TERM "$pid" 2>/dev/null || true
   wait "$pid" || true
-  rm -rf "$temp"
+  rm -rf "$temp" "$scratch"
 else
   wait "$pid" || true
+  rm -rf "$scratch"
   echo "node.sh: Ray ended by itself on $NODE_IP. Its logs are in $temp" >&2
   exit 1
 fi

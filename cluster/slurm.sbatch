@@ -6,6 +6,9 @@
 # Submit it from a folder that all nodes share, with distmc's environment active. Unless the command names others,
 # the checkpoint is distmc-JOBID.ckpt and the result is distmc-JOBID.parquet. In an array, JOBID is ARRAY_INDEX.
 #
+# A node's CPUs are its tasks times their CPUs, and an MPI program finds a slot for each. For a simulator with 8 ranks,
+# pass --cpus-per-task 8 or more to sbatch, and --resources CPU=8 to the command.
+#
 # NODE_SCRIPT   where node.sh is [cluster/node.sh]
 # MAX_REQUEUES  when to give up [50]
 #
@@ -65,7 +68,7 @@ unset RAY_AUTH_TOKEN NODE_IP
 export RAY_AUTH_MODE=token RAY_AUTH_TOKEN_PATH=$private/token
 (umask 077 && od -An -N32 -tx1 /dev/urandom | tr -d ' \n' >"$RAY_AUTH_TOKEN_PATH")
 
-export NODE_CPUS=${SLURM_CPUS_PER_TASK:-1}
+export NODE_CPUS=$((${SLURM_NTASKS_PER_NODE:-1} * ${SLURM_CPUS_PER_TASK:-1}))
 launch=(srun --export=ALL --ntasks-per-node=1 --cpus-per-task="$NODE_CPUS" --kill-on-bad-exit=0 --wait=0)
 
 # The driver must share a host with a Ray node, so the head runs here.

@@ -90,6 +90,17 @@ class TestNodeScript:
         assert "hush" not in done.stdout
         assert done.returncode == 1 and "Its logs are in" in done.stderr
 
+    def test_programs_run_under_tmpdir_however_long_that_is(self, start, tmp_path):
+        (large := tmp_path / "a large disk with a long name").mkdir()
+        assert f"\nDISTMC_SCRATCH={large}/distmc." in start(TMPDIR=str(large)).stdout
+        assert not list(large.iterdir())
+        assert "programs run in" in start(TMPDIR=str(tmp_path / "absent")).stderr
+
+    def test_under_slurm_mpi_finds_a_slot_for_each_cpu_of_this_node(self, start):
+        job = {"SLURM_JOB_ID": "7", "SLURMD_NODENAME": "n2", "SLURM_NODELIST": "n[1-2]", "PMIX_RANK": "0"}
+        lines = set(start(NODE_CPUS="8", SLURM_TASKS_PER_NODE="1(x2)", **job).stdout.splitlines())
+        assert {"SLURM_NODELIST=n2", "SLURM_TASKS_PER_NODE=8"} <= lines and "PMIX_RANK=0" not in lines
+
     @pytest.mark.parametrize(
         ("given", "message"),
         [

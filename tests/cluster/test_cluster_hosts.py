@@ -284,3 +284,26 @@ def test_the_elements_of_a_slurm_array_end_and_requeue_alone(network, tmp_path):
         assert bits(distmc.load(tmp_path / f"distmc-{job}.parquet")) == bits(model.in_process)
     assert shows(control, early, "JobState=CANCELLED", "Restarts=0")
     assert_no_token_or_process_is_left(nodes, tmp_path)
+
+
+@needs("munged", "slurmctld", "slurmd", "sbatch", "mpirun.openmpi")
+@pytest.mark.parametrize(
+    ("launcher", "flags"),
+    [
+        ("mpirun.openmpi --allow-run-as-root -np 2", ["--cpus-per-task=2"]),
+        ("mpirun.openmpi --allow-run-as-root -np 2", ["--cpus-per-task=1", "--ntasks-per-node=2"]),
+        ("srun -n 2", ["--cpus-per-task=2"]),
+    ],
+)
+def test_an_mpi_program_runs_its_ranks_on_the_node_of_its_task(launcher, flags, network, tmp_path):
+    control, _ = start_slurm(network)
+    (tmp_path / "rank.sh").write_text(f'echo "$1 $(uname -n) $OMP_NUM_THREADS" >>{tmp_path}/ranks; echo 1')
+    (tmp_path / "sim.sh").write_text(f"{launcher} sh {tmp_path}/rank.sh $(uname -n)")
+    command = ["integrate", "sh sim.sh {x}", "--program", "--names", "x", "--lower", "0", "--upper", "1"]
+    command += ["--resources", "CPU=2", "--rtol", "0", "--max-evals", "40", "--method", "plain"]
+    script = ROOT / "cluster" / "slurm.sbatch"
+    job = control.run("sbatch", "--parsable", *flags, script, *command, NODE_SCRIPT=NODE).stdout.strip()
+    wait_for(lambda: any(shows(control, job, f"JobState={end}") for end in ("COMPLETED", "FAILED")), "its end", 300)
+    assert distmc.load(tmp_path / f"distmc-{job}.parquet").estimate == pytest.approx(1)
+    ranks = (tmp_path / "ranks").read_text().splitlines()
+    assert len(ranks) >= 2 * 40 and set(ranks) <= {"node1 node1 1", "node2 node2 1"}
