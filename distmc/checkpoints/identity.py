@@ -63,11 +63,14 @@ def _checksum(content: bytes) -> str:
 
 
 def differences(stored: dict[str, Any], ours: dict[str, Any], forced: bool) -> list[str]:
-    """Each in words. With `forced`, those that come from the user's functions and data are passed over."""
+    """Each in words. With `forced`, those that come from the user's functions and data are passed over.
+
+    The records under "sources" refuse nothing, since an edit may be harmless.
+    """
     found = [
         f"{name} was {_brief(stored[name])} and is now {_brief(value)}"
         for name, value in ours.items()
-        if name in stored and name != "values" and not _same(stored[name], value, name == "args")
+        if name in stored and name not in ("values", "sources") and not _same(stored[name], value, name == "args")
         if not (forced and name == "args")
     ]
     if found or forced:

@@ -65,6 +65,7 @@ class Writer:
         self.number = max((int(path.stem.removeprefix("part-")) + 1 for path in parts(folder)), default=0)
         self.groups: list[pa.Table] = []
         self.waiting: list[Block] = []
+        self.is_due = False  # Whether the file is wanted even with no rows.
         self.problem: str | None = None  # Why the last write failed.
         self.lock = threading.Lock()
         self.timer: threading.Timer | None = None
@@ -78,15 +79,20 @@ class Writer:
                 self.timer.daemon = True
                 self.timer.start()
 
+    def begin(self) -> None:
+        """Write the header now, though no row may follow."""
+        self.is_due = True
+        self.flush()
+
     def flush(self) -> None:
         """After a failure the rows wait for the next try."""
         with self.lock:
             if self.timer is not None:
                 self.timer.cancel()
                 self.timer = None
-            if not self.waiting:
+            if not (self.waiting or self.is_due):
                 return
-            groups = [*self.groups, to_table(self.waiting, self.case)]
+            groups = [*self.groups, to_table(self.waiting, self.case)] if self.waiting else self.groups
             try:
                 size = self.write(groups)
             except OSError as error:
@@ -95,6 +101,7 @@ class Writer:
                 self.problem = f"the evaluations in {self.folder} could not be brought up to date: {error.strerror}"
                 return
             self.groups, self.waiting, self.problem = groups, [], None
+            self.is_due = False
             if len(groups) >= MOST_GROUPS or size >= MOST_BYTES:
                 self.groups, self.number = [], self.number + 1
 

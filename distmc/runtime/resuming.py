@@ -59,12 +59,13 @@ def matched(job: Job, stored: dict[str, Any], path: Path) -> Job:
 
 
 def resume(job: Job, path: Path) -> tuple[Job, State | None]:
-    """The job with the stored seed, and the state to go on from."""
+    """The job with the stored seed and records of the function's source, and the state to go on from."""
     if not path.exists():
         return job, None
     with storage.reading(path):
         saved = content.read(path)
         job = matched(job, UNSCORED | saved.problem | {"seed": str(saved.result.seed)}, path)
+        job = replace(job, facts=job.facts | {"sources": saved.problem.get("sources", [])})
         state = saved.state if saved.portable is None else _from_portable(job, saved.result, saved.portable)
         if not isinstance(state, State):
             raise TypeError("its state is not that of a run")

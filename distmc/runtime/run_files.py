@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -20,6 +21,7 @@ from distmc.evaluations.recall import Recall
 from distmc.evaluations.table import matrix, to_answers
 from distmc.problem.combined import Combined
 from distmc.results.rows import jsonable
+from distmc.runtime import edits
 from distmc.runtime.coordinator import Order, Report
 from distmc.runtime.job import Job
 from distmc.runtime.resuming import UNSCORED, matched, resume
@@ -30,13 +32,25 @@ CHECKED = 8  # Points of a folder that are evaluated again.
 
 
 class RunFiles:
-    def __init__(self, job: Job, case: str | None = None, covered: tuple[Path, ...] = ()) -> None:
-        """Paths within the `covered` folders need no lock of their own."""
+    def __init__(
+        self,
+        job: Job,
+        case: str | None = None,
+        covered: tuple[Path, ...] = (),
+        inspected: dict[int, edits.Inspected] | None = None,
+    ) -> None:
+        """Paths within the `covered` folders need no lock of their own. The cases of a sweep share `inspected`."""
         self.job, self.rechecks = job, list[Recheck]()
         self.state: State | None = None
         self.checkpoint: Checkpoint | None = None
         self.writer: Writer | None = None
         self.stored: Recall | None = None
+        self.source: edits.Record = {}  # Of the function as it is now.
+        self.doubted: dict[str, list[edits.Record]] = {}  # The stored records that differ from it, by their place.
+        self.vouches = False  # Whether the folder has yet to be told that all its values are this function's.
+        self.edit_warnings: list[str] = []
+        if job.options.checkpoint or job.options.evaluations:
+            self.source = edits.record_of(job.problem, {} if inspected is None else inspected)
         with ExitStack() as stack:
             if (path := job.options.checkpoint) is not None:
                 if path.parent not in covered:
@@ -52,23 +66,42 @@ class RunFiles:
 
     def open_checkpoint(self, path: Path) -> None:
         self.checkpoint, (self.job, self.state) = Checkpoint(path), resume(self.job, path)
+        # The file keeps the records that differ, so that every later run is warned too.
+        earlier = self.compare("checkpoint", self.job.facts.get("sources", []))
+        self.job = replace(self.job, facts=self.job.facts | {"sources": [*earlier, self.source]})
         if self.state is not None and self.state.fingerprint.known:
             self.rechecks.append(Recheck(known=self.state.fingerprint.known, source=str(path)))
 
     def open_evaluations(self, path: Path, case: str | None) -> None:
         known: list[KnownValues] = []
-        self.stored = Recall.of(self.read(path, known))
+        sources: list[edits.Record] = []
+        self.stored = Recall.of(self.read(path, known, sources))
+        is_edited = any(edits.changed(record, self.source) for record in sources)
+        self.compare("folder of evaluations", sources)
+        # A folder from before there were records gets one too, so that the next edit shows.
+        self.vouches = self.job.options.force_resume if is_edited else bool(known) and not sources
         if known:
             has_helpers = isinstance(self.job.problem.f, Combined)
             self.rechecks.append(OwnRecheck(known=_telling(known), source=str(path), has_helpers=has_helpers))
-        self.writer = Writer(path, Header(self.job.identity(), self.shaping_options()), case)
+        facts = self.job.identity() | {"sources": [self.source | {"vouches": self.vouches}]}
+        self.writer = Writer(path, Header(facts, self.shaping_options()), case)
+
+    def compare(self, place: str, sources: list[edits.Record]) -> list[edits.Record]:
+        """Note and return the stored records that differ from the function, unless the user says that is harmless."""
+        differing = [record for record in sources if edits.changed(record, self.source)]
+        if not differing or self.job.options.force_resume:
+            return []
+        self.doubted[place] = differing
+        return differing
 
     def shaping_options(self) -> dict:
         """Those that decide at which place a point comes."""
         return jsonable(self.job.options.describe() | {"max_time": None, "timeout": None, "release": __version__})
 
-    def read(self, path: Path, known: list[KnownValues]) -> Iterator[tuple[pa.Table, bool]]:
-        """The rows that this run may use. A few of each file's are added to `known`."""
+    def read(
+        self, path: Path, known: list[KnownValues], sources: list[edits.Record]
+    ) -> Iterator[tuple[pa.Table, bool]]:
+        """The rows that this run may use. A few of each file's go to `known`, and its record to `sources`."""
         for header, table in folder.read(path):
             self.job = matched(self.job, _of_values(header.problem), path)
             table = table.filter(pc.is_valid(table["u"]))
@@ -76,7 +109,13 @@ class RunFiles:
             usual = worked.filter(pc.greater_equal(pc.list_element(worked["u"], 0), 0))  # Not the look at the limits.
             known += _candidates(usual, self.job) if len(usual) else []
             # Unless failures are skipped, the function may have been mended since.
-            yield table if self.job.problem.skips_failures else worked, header.options == self.shaping_options()
+            usable = table if self.job.problem.skips_failures else worked
+            for record in header.problem.get("sources", []):
+                if record.get("vouches"):
+                    sources[:] = [record]
+                elif len(usable) and record not in sources:
+                    sources.append(record)
+            yield usable, header.options == self.shaping_options()
 
     def order(self, trusted: bool = False) -> Order:
         """The state and the stored values are handed over with it."""
@@ -91,11 +130,14 @@ class RunFiles:
         if self.writer is None:
             return None
         self.writer.flush()
-        return Recall.of(self.read(self.writer.folder, []))
+        return Recall.of(self.read(self.writer.folder, [], []))
 
     def keep(self, report: Report) -> float | None:
         """Returns the seconds that a checkpoint took, if one was written."""
         if self.writer is not None:
+            if self.vouches and report.is_verified:
+                self.writer.begin()
+                self.vouches = False
             self.writer.add(list(report.blocks))
             if report.checkpoint or report.result:  # A continued run would never add the rows before its checkpoint.
                 self.writer.flush()
@@ -103,7 +145,8 @@ class RunFiles:
 
     @property
     def problems(self) -> list[str]:
-        return [kept.problem for kept in (self.checkpoint, self.writer) if kept and kept.problem]
+        """Warnings for the result, once the files are closed."""
+        return self.edit_warnings + [kept.problem for kept in (self.checkpoint, self.writer) if kept and kept.problem]
 
     def __enter__(self) -> Self:
         return self
@@ -115,6 +158,11 @@ class RunFiles:
         with self.locks:
             if self.writer is not None:
                 self.writer.flush()
+        doubted, self.doubted = self.doubted, {}
+        after = edits.record_of(self.job.problem, {}) if doubted else {}
+        for place, stored in doubted.items():
+            if text := edits.warning(place, stored, self.source, after, self.job.problem.name):
+                self.edit_warnings.append(text)
 
 
 def _of_values(facts: dict) -> dict:

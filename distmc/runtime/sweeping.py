@@ -11,6 +11,7 @@ from pathlib import Path
 from distmc.options import Options, Progress
 from distmc.results.result import Result
 from distmc.runtime.driver import Driver
+from distmc.runtime.edits import Inspected
 from distmc.runtime.job import Job
 from distmc.runtime.outcome import blank
 from distmc.runtime.run_files import RunFiles
@@ -38,6 +39,7 @@ class Sweeper:
         self.checking: dict[Hashable, int] = {}  # The case whose check the others of its kind wait for.
         self.trusted: dict[Hashable, bool] = {}
         self.held: dict[int, RunFiles] = {}
+        self.inspected: dict[int, Inspected] = {}
         self.n_evals, self.last = 0, (math.nan, math.inf)
 
     def run(self, show: Callable[[Progress], object], began: float) -> None:
@@ -58,7 +60,8 @@ class Sweeper:
         while self.ready and len(going) + len(self.held) < wanted and time.monotonic() < end:
             key = self.ready.popleft()
             try:
-                files = RunFiles(self.cases[key].job(self.starts.get(key)), self.cases[key].name, self.covered)
+                job = self.cases[key].job(self.starts.get(key))
+                files = RunFiles(job, self.cases[key].name, self.covered, self.inspected)
             except Exception as error:
                 self.end(key, blank(self.options, "failed"), error)
                 continue

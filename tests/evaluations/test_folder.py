@@ -159,7 +159,7 @@ def test_a_failure_is_kept_and_tried_again_once_mended(folder):
         run(folder, fragile, vectorized=False, method="plain", rng=0)
     (failed,) = polars.read_parquet(folder / "*.parquet").drop_nulls("failure").to_dicts()
     assert failed["x"][1] > 1.98 and failed["value"] is None and "ZeroDivisionError" in failed["failure"]
-    result = run(folder, mended, vectorized=False, method="plain")
+    result = run(folder, mended, vectorized=False, method="plain", force_resume=True)
     assert (fragile.n + mended.n) / 3 <= result.n_evals + CHECKED
     assert bits(result) == bits(run(None, mended, vectorized=False, method="plain", rng=0))
 
