@@ -197,6 +197,8 @@ class Judge:
                 return not first[1:].isdecimal()
             if self.headings.width == 1:  # Capitals may be an error in a language that is not known here.
                 return not (is_numbered or first.isupper())
+            if len(record.filled) == 1:
+                return True
             record = replace(record, cells=["0", *record.cells[1:]])
         is_faulty_row = has_number and not is_spaced and self.delimiter != " "
         return not (self._could_be_row(record) or is_numbered or is_faulty_row)

@@ -59,6 +59,7 @@ def args_of(cases):
         "label,p,q\na,1,2\n# changed on March 3, 2024\n##b,5,6\n#heavy ones\nc,3,4",
         "label p q\na 1 2\n# run 3\nc 3 4",
         "p,q\n1,2\np,q\n3,4",
+        "p,q\n1,2\n#2nd series\n3,4",
         'p,q,note\n1,2,"\n3,4,"',
         'p,q,unit\n1,2,"\n3,4,5"',
         'p,q,note\n1,2,"big\n3,4,"a, b"',
