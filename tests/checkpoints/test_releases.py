@@ -32,8 +32,8 @@ RELEASES = {"0.1.0": ("4d8acf5", JOBS_OF_0_1), "0.2.0": ("dcd0dac", JOBS)}
 CASES = [(release, name) for name in JOBS for release, (_, jobs) in RELEASES.items() if name in jobs]
 MOST_FILES = 60  # Of one case.
 FALSE_ALARM_A_FILE = FALSE_ALARM / (len(CASES) * MOST_FILES)  # So that FALSE_ALARM holds for all of them together.
-# Against the worse of two undisturbed runs, the release's and today's. Beyond these, what was learned has been lost.
-MOST_ERROR_RATIO, MOST_EVALS_RATIO = 10, 2
+# Of the error and of the evaluations, to those of the worse of two undisturbed runs: the release's and today's.
+MOST_RATIO = 2
 
 
 class Release:
@@ -117,17 +117,17 @@ def assert_goes_on(name, path, stored, finished, paid_for, n_usual_repeats):
     assert result.details["continued"] == continued
     assert result.history.slice(0, len(stored.history)).to_pylist() == stored.history.to_pylist()
     assert (result.status, result.guaranteed) in [(each.status, each.guaranteed) for each in (today, finished)]
-    assert result.n_evals <= min(result.options["max_evals"], MOST_EVALS_RATIO * max(today.n_evals, finished.n_evals))
+    assert result.n_evals <= min(result.options["max_evals"], MOST_RATIO * max(today.n_evals, finished.n_evals))
 
     if job.entry_point is not distmc.tpa:  # Its evaluations are runs, of several draws each.
         assert 0 <= len(recorder.hashes) - (result.n_evals - stored.n_evals) <= RECHECKED
         assert np.isin(recorder.hashes, paid_for).sum() <= n_usual_repeats + RECHECKED
 
-    result, rounding = unnamed(result), 1e-12 * np.abs(job.exact)
-    assert np.all(
-        result.error <= MOST_ERROR_RATIO * np.maximum(unnamed(today).error, unnamed(finished).error) + rounding
-    )
-    assert_holds(result, job.exact, FALSE_ALARM_A_FILE)
+    assert_holds(unnamed(result), job.exact, FALSE_ALARM_A_FILE)
+    # A run can be unlucky by any factor. If it ends behind its own file too, it has lost what that held.
+    usual = np.maximum(unnamed(today).error, unnamed(finished).error) + 1e-12 * np.abs(job.exact)
+    error, stored_error = unnamed(result).error, unnamed(stored).error
+    assert np.all(error <= np.maximum(MOST_RATIO * usual, stored_error)), (error, usual, stored_error)
 
 
 @pytest.mark.parametrize(("release", "name"), CASES)

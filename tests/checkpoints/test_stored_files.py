@@ -86,6 +86,13 @@ def test_a_surrogate_that_version_1_was_building_is_finished(tmp_path):
     assert_holds(result, JOBS["auto"].exact)
 
 
+def test_a_surrogate_of_version_1_that_missed_the_peak_is_not_chosen(tmp_path):
+    job = RELEASE_JOBS["hints"]
+    result = job(checkpoint=shutil.copy(DATA / "missed-peak.v1.ckpt", tmp_path))
+    assert result.error < 0.01 * job.exact
+    assert_holds(result, job.exact)
+
+
 @pytest.mark.parametrize("path", sorted(DATA.glob("*-v1.ckpt")), ids=lambda path: path.stem)
 def test_a_run_with_no_budget_left_opens_whole(path, tmp_path):
     stored = distmc.load(path)

@@ -81,28 +81,35 @@ def _from_pilots(plan: Plan, known: Knowledge, purpose: Purpose, work: Work) -> 
         if builder.aim is not None:  # It lacks the run's expected cost, and with none a builder would give up at once.
             builder.aim = replace(builder.aim, worth=min(plan.max_evals - known.began, settings.LARGEST_WORTH))
     pilots = {name: _adopt(plan, known, name, replicates) for name, replicates in work["pilots"].items()}
-    trials = [_adopt(plan, known, name, replicates, n) for name, (replicates, n) in work["trials"].items()]
+    _drop_contradicted_surrogates(known)
     if final := work["final"]:
         estimator = _adopt(plan, known, final["name"], final["replicates"], stores=False)
         learning_evals, need = plan.spent - estimator.size, plan.remaining if plan.goal.spends_budget else plan.spent
         return Estimating(
             estimator, {}, learning_evals, final["first"], final["settled"], budget=2 * plan.spent, need=need
         )
-    if not (work["fits"] or trials or work["building"]):
+    if not (work["fits"] or work["trials"] or work["building"]):
         return Exploring(purpose, work["head_start"], pilots.get(NO_MAP))
-    running = [estimator for estimator in [*pilots.values(), *trials] if estimator.stages]
-    busy = {e.name for e in running} | {name for name, builder in work["surrogates"].items() if builder.waiting}
-    learning = Learning(
-        purpose,
-        building=Building([name for name in work["building"] if name in busy]),
-        running=running,
-        tried=dict.fromkeys(pilots, 0.0),
-    )
+    learning = Learning(purpose, tried=dict.fromkeys(pilots, 0.0))
     # The fits are worth more than the points that are left of their training, so they must first fill the store.
+    # That comes before the pilots under way, since a surrogate is checked against the stored values.
     size = floor_pow2(min(work["round_size"], plan.remaining // 16))
     if size >= settings.SMALLEST_ROUND and known.peaked:
         learning.run(plan, known, BLEND, learning.training.search_design(plan, known), size)
+    trials = [_adopt(plan, known, name, replicates, n) for name, (replicates, n) in work["trials"].items()]
+    learning.running += [estimator for estimator in [*pilots.values(), *trials] if estimator.stages]
+    busy = {e.name for e in learning.running} | {name for name, b in work["surrogates"].items() if b.waiting}
+    learning.building = Building([name for name in work["building"] if name in busy])
     return learning
+
+
+def _drop_contradicted_surrogates(known: Knowledge) -> None:
+    """A surrogate that missed a peak seems precise. With no stored values, only the samplers' pilots can show that."""
+    surrogates = [name for name, estimator in known.estimators.items() if estimator.design.surrogate is not None]
+    sampled = [estimate for name, estimate in known.estimates.items() if name not in surrogates]
+    for name in surrogates:
+        if any(known.contradicted(known.estimates[name], other).doubts for other in sampled):
+            del known.estimators[name], known.estimates[name]
 
 
 def _store_sizes(plan: Plan, store: Store, key: int, sampler: Sampler, points: Samples) -> None:
