@@ -44,6 +44,15 @@ def assert_rate_at_most(count, trials, rate, false_alarm=FALSE_ALARM):
     assert stats.binomtest(int(count), trials, rate, alternative="greater").pvalue > false_alarm, (count, trials)
 
 
+def assert_covers(results, exact):
+    """No run is grossly wrong, and few miss their 95% error bars. They are independent; each may have its own value."""
+    exacts = np.broadcast_to(exact, len(results))
+    for result, value in zip(results, exacts, strict=True):
+        assert_holds(result, value, FALSE_ALARM / 2 / len(results))
+    misses = sum(abs(result.estimate - value) > result.error for result, value in zip(results, exacts, strict=True))
+    assert_rate_at_most(misses, len(results), 0.05, FALSE_ALARM / 2)
+
+
 def assert_unbiased(estimates, exact):
     assert stats.ttest_1samp(estimates, exact).pvalue > FALSE_ALARM
 

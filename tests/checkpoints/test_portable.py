@@ -1,5 +1,6 @@
 """Going on from the portable layer, as code of another state version must."""
 
+import functools
 import itertools
 import json
 import os
@@ -7,6 +8,7 @@ import re
 import shutil
 import subprocess
 import sys
+import zlib
 from dataclasses import fields, replace
 
 import numpy as np
@@ -14,7 +16,17 @@ import pyarrow.parquet as pq
 import pytest
 from cases import CASES, undisturbed
 from stopped import JOBS, stop
-from support import ROOT, as_other_code, assert_holds, assert_rate_at_most, bits, stop_after, unruly
+from support import (
+    ROOT,
+    as_other_code,
+    assert_covers,
+    assert_holds,
+    assert_rate_at_most,
+    assert_unbiased,
+    bits,
+    stop_after,
+    unruly,
+)
 
 import distmc
 from distmc.batches.checks import PoleCheck
@@ -23,11 +35,23 @@ from distmc.runtime import driver
 from distmc.stored import Stored
 
 CHAINS = ("tempering", "evidence-nested", "evidence-tempering", "evidence-tpa")  # A second or two for each run.
+QUICK = ("plain", "stratified", "subdivision", "miser", "vegas", "recursion", "reduced", "mean")
+DETERMINISTIC = ("cubature", "riemann", "sum")
 
 
 @pytest.fixture(autouse=True)
 def other_code(monkeypatch):
     as_other_code(monkeypatch)
+
+
+def layer_of(path):
+    return pq.read_table(path, columns=["portable"])["portable"][0].as_py()
+
+
+def assert_is_plain_data(layer):
+    """Strict JSON, which has no NaN or Infinity, and free of the names of classes."""
+    json.loads(layer, parse_constant=pytest.fail)
+    assert not set(re.findall(r'"(\w+)"', layer)) & set(Stored.classes)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -42,6 +66,8 @@ def test_a_run_handed_on_again_and_again_ends_well(name, path, monkeypatch):
         except KeyboardInterrupt as error:
             assert error.result.history.to_pylist()[: len(history)] == history
             history = error.result.history.to_pylist()
+            if path.exists():
+                assert_is_plain_data(layer_of(path))
     assert (result.status, result.guaranteed) == (expected.status, expected.guaranteed)
     assert result.n_evals <= result.options["max_evals"]
     if name != "divergent":
@@ -57,18 +83,34 @@ def halfway(name, path, seed):
     return JOBS[name](checkpoint=path, rng=None), whole
 
 
-@pytest.mark.parametrize(
-    ("name", "seeds"),
-    [(name, 3) for name in JOBS if name not in CHAINS]
-    + [pytest.param(name, 200, marks=pytest.mark.slow) for name in JOBS],
-)
-def test_a_continued_run_is_about_as_good_as_an_undisturbed_one(name, seeds, path):
-    runs = [halfway(name, path, seed) for seed in range(seeds)]
-    misses = sum(abs(run.estimate - JOBS[name].exact) > run.error for run, _ in runs)
-    ratio = np.median([(run.error + 1e-13) / (whole.error + 1e-13) for run, whole in runs])
-    print(f"{name}: covers {1 - misses / seeds:.1%}, with {ratio:.2f} times the error")
-    assert ratio < 2 and all("continued" in run.details for run, _ in runs)
-    assert_rate_at_most(misses, seeds, 0.05)
+def about_as_good(name, seeds, path):
+    """Continued runs, whose errors are checked against those of undisturbed ones."""
+    pairs = [halfway(name, path, seed) for seed in seeds]
+    ratio = np.median([(run.error + 1e-13) / (whole.error + 1e-13) for run, whole in pairs])
+    assert ratio < 2 and all("continued" in run.details for run, _ in pairs), name
+    return [run for run, _ in pairs]
+
+
+def test_continued_runs_are_about_as_good_as_undisturbed_ones(path):
+    """A few seeds of one job can show no lack of coverage, so all jobs are judged together, on seeds of their own."""
+    estimated, exacts = [], []
+    for name in sorted(JOBS.keys() - set(CHAINS)):
+        first_seed = zlib.crc32(name.encode())
+        for run in about_as_good(name, range(first_seed, first_seed + (6 if name in QUICK else 3)), path):
+            assert_holds(run, JOBS[name].exact)
+            if not run.guaranteed and name not in DETERMINISTIC:  # The wide bounds of those would dilute the misses.
+                estimated.append(run)
+                exacts.append(JOBS[name].exact)
+    assert_covers(estimated, exacts)
+    assert_unbiased([(run.estimate - exact) / run.error for run, exact in zip(estimated, exacts, strict=True)], 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", JOBS)
+def test_each_jobs_error_bar_covers_after_it_is_continued(name, path):
+    misses = sum(abs(run.estimate - JOBS[name].exact) > run.error for run in about_as_good(name, range(200), path))
+    print(f"{name}: covers {1 - misses / 200:.1%}")
+    assert_rate_at_most(misses, 200, 0.05)
 
 
 @pytest.mark.parametrize("name", ["auto", "plain", "subdivision", "miser", "vegas", "qmc", "tempering", "bernstein"])
@@ -88,10 +130,15 @@ def test_no_point_is_drawn_twice(name, path):
     assert len(x) - len(np.unique(x, axis=0)) <= len(usual) - len(np.unique(usual, axis=0)) + 2 * 16
 
 
+@functools.cache
+def usual_evals(name):
+    return JOBS[name]().n_evals
+
+
 @pytest.mark.parametrize("name", ["auto", "auto-needle", "vegas", "qmc", "miser", "evidence-auto"])
 @pytest.mark.parametrize("share", [0.1, 0.2, 0.35, 0.9])
 def test_a_last_scrap_of_budget_does_not_spoil_the_result(name, share, path):
-    stopped = stop(name, path, int(share * JOBS[name]().n_evals))
+    stopped = stop(name, path, int(share * usual_evals(name)))
     result = JOBS[name](checkpoint=path, max_evals=stopped.n_evals + 150)
     assert result.error <= 1.5 * stopped.error
 
@@ -146,12 +193,24 @@ def test_a_release_that_renamed_a_solvers_field_continues(path, tmp_path, monkey
     assert_holds(result, 1 / 3)
 
 
-def test_the_layer_is_strict_json_in_the_manuals_words():
+def test_the_manual_has_a_row_for_each_kind():
     manual = (ROOT / "docs" / "formats.md").read_text()
+    table = manual.split("| `kind` |")[1].split("\n\n")[0]
+    headings = " ".join(re.findall(r"^\|(.*?)\|", table, re.MULTILINE))
+    assert set(re.findall(r"`(.+?)`", headings)) == {"array", *portable.KINDS}
     for kind, (record, _) in portable.KINDS.items():
         assert set(portable.keys(kind).values()) <= {field.name for field in fields(record)}
-        assert [word for word in (kind, *portable.keys(kind)) if f"`{word}`" not in manual] == []
+        assert [key for key in portable.keys(kind) if f"`{key}`" not in table] == [], kind
+
+
+def test_every_key_that_a_release_wrote_is_still_read():
+    """A key that is renamed or dropped raises no error: its field takes the default, and what it held is lost."""
+    written = set()
+
+    def note(node):
+        if node.get("kind") not in (None, "array"):
+            written.update((node["kind"], key) for key in node if key != "kind")
+
     for path in (ROOT / "tests" / "data" / "stopped").glob("*.v2.ckpt"):
-        text = pq.read_table(path)["portable"][0].as_py()
-        json.loads(text, parse_constant=pytest.fail)
-        assert not set(re.findall(r"\w+", text)) & set(Stored.classes)
+        json.loads(layer_of(path), object_hook=note)
+    assert written and written - {(kind, key) for kind in portable.KINDS for key in portable.keys(kind)} == set()

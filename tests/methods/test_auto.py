@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import special
-from support import SIGMAS, assert_holds, assert_rate_at_most, assert_unbiased
+from support import SIGMAS, assert_covers, assert_holds, assert_rate_at_most, assert_unbiased
 
 import distmc
 from distmc.batches.replicates import Design, Samples
@@ -102,11 +102,13 @@ def test_a_blend_gives_its_defensive_parts_no_more_than_their_share():
 
 def test_a_small_step_that_was_met_is_never_dropped():
     """The step has a volume of 1e-3, and a hundredth of the integral."""
-    misses = 0
-    for seed in range(20):
-        result = spend(lambda x: mild(x) + 3 * (np.abs(x - 0.55) < 0.1256).all(axis=1), 5, 2**14, seed, eval_cost=0)
-        misses += abs(result.estimate - MILD**5 - 3 * 0.2512**5) > result.error
-    assert_rate_at_most(misses, 20, 0.05)
+
+    def stepped(x):
+        return mild(x) + 3 * (np.abs(x - 0.55) < 0.1256).all(axis=1)
+
+    runs, exact = [spend(stepped, 5, 2**14, seed, eval_cost=0) for seed in range(20)], MILD**5 + 3 * 0.2512**5
+    assert_covers(runs, exact)
+    assert_unbiased([run.estimate for run in runs], exact)
 
 
 def test_the_store_weighs_points_of_several_samplers_as_one_sample(rng):
