@@ -20,7 +20,7 @@ def f(x):
         time.sleep(3600)
     return x[0]
 
-seen, options = [], dict(method="plain", vectorized=False, rtol=0, max_evals=14, on_failure="skip", rng=0)
+seen, options = [], dict(method="plain", vectorized=False, rtol=0, max_evals=32, on_failure="skip", rng=0)
 expected = distmc.integrate(lambda x: seen.append(x[0]) or x[0], 0, 1, **options)
 result = distmc.integrate(f, 0, 1, address=sys.argv[1], workers=1, resources={"GPU": 1}, **options)
 assert (result.estimate, result.details) == (expected.estimate, expected.details), result
@@ -44,6 +44,8 @@ def test_a_point_whose_gpu_node_dies_three_times_is_not_skipped(tmp_path):
             host = network.add(name)
             host.start(node, cluster, "--num-gpus", 1, **environment)
             if name != "spared":
-                wait_for((tmp_path / f"{name}.reached").exists, f"the point to reach {name}", 240)
+                mark = tmp_path / f"{name}.reached"
+                wait_for(lambda mark=mark: mark.exists() or run.poll() is not None, f"the point to reach {name}", 240)
+                assert mark.exists()
                 host.kill()
         assert run.wait(240) == 0

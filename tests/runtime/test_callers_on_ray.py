@@ -193,3 +193,17 @@ def test_a_run_that_waits_for_reserved_cpus_says_so_and_goes_on_when_they_are_fr
         warnings.simplefilter("always", UserWarning)
         assert constant_integral()(15, progress=free_them_once_told) == 15
     assert "held by other tasks, actors or placement groups" in str(said[0].message)
+
+
+@pytest.mark.slow
+def test_a_crash_in_a_lent_share_is_traced_to_its_point(ray, actor):
+    def run(fail, **options):
+        def f(x):
+            return fail() if x[0] == seen[-1] else x[0]
+
+        return distmc.integrate(f, 0, 1, **shared, **options)
+
+    seen, shared = [], OPTIONS | {"max_evals": 32, "max_time": None, "vectorized": False, "on_failure": "skip"}
+    distmc.integrate(lambda x: seen.append(x[0]) or x[0], 0, 1, **shared)
+    result = ray.get(actor(num_cpus=2).call.remote(lambda: run(lambda: os._exit(1), workers=2)), timeout=300)
+    assert result.estimate == run(lambda: 1 / 0).estimate and "killed its worker" in result.warnings[-1]

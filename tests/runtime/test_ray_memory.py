@@ -22,7 +22,7 @@ def run(before, **options):
     def f(x):
         before(x[0])
         return x[0]
-    shared = dict(method="plain", vectorized=False, rtol=0, max_evals=14, on_failure="skip", rng=0)
+    shared = dict(method="plain", vectorized=False, rtol=0, max_evals=32, on_failure="skip", rng=0)
     return distmc.integrate(f, 0, 1, **shared | options)
 
 said, seen = [], []
@@ -34,8 +34,9 @@ assert any("ran short of memory" in text or "coordinator died" in text for text 
 SCENARIOS = {
     "together": """
 def fit_only_alone(x):
-    held = take(1.1)
-    time.sleep(1)
+    if x in seen[-6:]:
+        held = take(1.1)
+        time.sleep(1)
 
 result = run(fit_only_alone, workers=3)
 assert (result.estimate, result.details) == (expected.estimate, expected.details)
@@ -51,16 +52,20 @@ assert result.estimate == run(lambda x: 1 / float(x != seen[-1])).estimate
 assert result.details["failures"]["count"] == 1 and "running out of memory" in result.warnings[-1]
 """,
     "neighbour": """
-held, began = [], []
+held, began, flag = [], [], os.path.abspath("called")
+
+def slow(x):
+    open(flag, "a").close()
+    time.sleep(0.5)
 
 def neighbour(progress):
-    if progress.n_evals and not began:
+    if os.path.exists(flag) and not began:
         held.append(take(3))
         began.append(time.monotonic())
     if began and time.monotonic() > began[0] + 30:
         held.clear()
 
-result = run(lambda x: time.sleep(1), workers=2, progress=neighbour)
+result = run(slow, workers=2, progress=neighbour)
 assert (result.estimate, result.details) == (expected.estimate, expected.details)
 """,
 }
