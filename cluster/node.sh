@@ -76,6 +76,8 @@ if [[ ${SLURM_JOB_ID:-} && ${SLURMD_NODENAME:-} ]]; then
   unset SLURM_TRES_PER_TASK SRUN_CPUS_PER_TASK
   export SLURM_NODELIST=$SLURMD_NODENAME SLURM_JOB_NODELIST=$SLURMD_NODENAME SLURM_NNODES=1 SLURM_JOB_NUM_NODES=1
   export SLURM_TASKS_PER_NODE=$cpus SLURM_JOB_CPUS_PER_NODE=$cpus SLURM_CPUS_PER_TASK=1 SLURM_OVERLAP=1
+  export SLURM_HOSTFILE=$temp/hosts # srun ignores the list of nodes, and would start on the job's first.
+  for ((slot = 0; slot < cpus; slot++)); do echo "$SLURMD_NODENAME"; done >"$SLURM_HOSTFILE"
 fi
 
 pid='' stopped=''
