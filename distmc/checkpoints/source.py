@@ -51,6 +51,7 @@ class Inventory:
         self.home = "__main__"  # The module of the function itself, which is followed even if it was installed.
         self.wrappers: dict[int, Any] = {}  # By id, each with the function or method that a call of it runs.
         self.owners: set[int] = set()  # The ids of objects whose methods are used.
+        self.methods: dict[int, list[Any]] = {}  # For each class, by id, those that may change its objects.
         self.found: dict[str, set[str]] = defaultdict(set)
         self.waiting: deque[tuple[str, Any]] = deque()
         self.seen: dict[Any, tuple[Any, str]] = {}
@@ -78,6 +79,7 @@ class Inventory:
         while True:
             learned = len(self.attributes) + len(self.written) + len(self.owners)
             self.found, self.waiting, self.seen = defaultdict(set), deque(roots), {}
+            self.methods = {}
             while self.waiting:
                 name, value = self.waiting.popleft()
                 self.found[name].add(self.describe(value, 0))
@@ -275,28 +277,29 @@ class Inventory:
     def fields(self, value: Any, depth: int) -> str:
         fields = {}
         for name, item in fields_of(value):
-            is_cache = isinstance(inspect.getattr_static(type(value), name, None), functools.cached_property)
+            is_cache = isinstance(getattr(type(value), name, None), functools.cached_property)
             if (id(value), name) not in self.written and not is_cache and not name.startswith("__"):
                 fields[name] = self.describe(item, depth)
         return str(sorted(fields.items()))
 
     def members(self, owner: Any, kind: type) -> str:
         """Put in line the methods and constants of a class that its users, or a library's base class, may call on."""
-        own = [base for base in kind.__mro__ if self.is_own(base)]
-        others = {base.__module__ for base in kind.__mro__ if base not in own}
-        has_foreign_base = bool(others - {"builtins", "abc", "typing"})
-        for base in own:
-            for name, member in vars(base).items():
-                function = function_of(member)
-                is_special = name.startswith("__") and isinstance(function, FunctionType)
-                is_used = name in self.attributes or (isinstance(function, FunctionType) and has_foreign_base)
-                if (id(base), name) in self.written or not (is_special or (is_used and not name.startswith("__"))):
-                    continue
-                # An object's constructor has run already, so what that sets is no state.
-                is_bound = isinstance(function, FunctionType) and not isinstance(member, staticmethod | classmethod)
-                if owner is not None and is_bound and (name == "__call__" or not is_special):
-                    function = MethodType(function, owner)
-                self.waiting.append((f"{base.__name__}.{name}", function))
+        if id(kind) not in self.methods:
+            self.methods[id(kind)] = []
+            own = [base for base in kind.__mro__ if self.is_own(base)]
+            others = {base.__module__ for base in kind.__mro__ if base not in own} - {"builtins", "abc", "typing"}
+            for base, name, member in [(each, *item) for each in own for item in vars(each).items()]:
+                function, is_special = function_of(member), name.startswith("__")
+                is_function = isinstance(function, FunctionType)
+                is_used = (is_function and (is_special or others)) or (name in self.attributes and not is_special)
+                if is_used and (id(base), name) not in self.written:
+                    self.waiting.append((f"{base.__name__}.{name}", function))
+                    # An object's constructor has run already, so what that sets is no state.
+                    is_method = is_function and not isinstance(member, staticmethod | classmethod)
+                    if is_method and (name == "__call__" or not is_special):
+                        self.methods[id(kind)].append(function)
+        for function in self.methods[id(kind)] if owner is not None else ():
+            self.note_uses(MethodType(function, owner), {})
         return kind.__name__
 
     def external(self, model: External) -> str:
@@ -313,9 +316,11 @@ class Inventory:
             return str(identity.of_argument(value))
         if hasattr(type(value), "__array__") and math.prod(value.shape) <= MOST_ITEMS:
             return self.describe(np.asarray(value), depth)
+        if type(value).__module__.startswith("scipy.interpolate"):  # A table of the user's.
+            return self.fields(value, depth)
         if not callable(value):
             return type(value).__name__
-        # An interpolator holds a table, and np.vectorize or a decorator holds a function of the user's.
+        # It may hold a table, or a function of the user's, as np.vectorize and decorators do.
         held = [item for name, item in fields_of(value) if not name.startswith("_") or callable(item)]
         if isinstance(value, FunctionType):
             held += map(in_cell, value.__closure__ or ())

@@ -26,6 +26,8 @@ MODELS = {
     "global": f"FEE = 1.5\ndef f(x): return x[:, 0] + FEE * {FEE}",
     "array": f"FEES = np.array([0, 1.5])\ndef f(x): return x[:, 0] + FEES[1 * {FEE}]",
     "data frame": f"import pandas\nT = pandas.DataFrame([['a', 1.5]])\ndef f(x): return x[:, 0] + T[1][0] * {FEE}",
+    "spline": "from scipy.interpolate import PchipInterpolator\n"
+    "g = PchipInterpolator([0, 0.9999, 0.99999, 1], [1, 1, 1, 1.5])\ndef f(x): return x[:, 0] * g(x[:, 0])",
     "default": f"def f(x, *, fee=1.5): return x[:, 0] + fee * {FEE}",
     "default passed on": f"def g(x, fee): return x[:, 0] + fee * {FEE}\ndef f(x, fee=1.5): return g(x, fee)",
     "closure": f"def make(fee): return lambda x: x[:, 0] + fee * {FEE}\nf = make(1.5)",
