@@ -8,6 +8,8 @@ from scipy import special
 
 from distmc.batches.batch import PointBatch, RangeBatch
 from distmc.batches.plan import ceil_pow2
+from distmc.problem.distributions import Distributions
+from distmc.problem.domain import Domain
 from distmc.samplers.base import Points, normal
 from distmc.samplers.shifted import ShiftMixture
 from distmc.sequences import quasirandom
@@ -23,6 +25,12 @@ REACH = 8.1  # Of a normal variable. Beyond it float64 cannot tell the upper tai
 
 def to_cube(z: Array) -> Array:
     return special.ndtr(z.clip(-REACH, REACH))
+
+
+def log_state_weights(domain: Domain, z: Array) -> Array:
+    """ln of the factor by which each point's probability differs from its normal density's, for its rare states."""
+    rare = domain.rare if isinstance(domain, Distributions) else None
+    return np.zeros(len(z)) if rare is None else rare.draw(to_cube(z))[2]
 
 
 class Drawn(NamedTuple):
@@ -56,7 +64,8 @@ class ShiftedDraws(RangeBatch):
     def reduce(self, points: Points, values: Values) -> tuple:
         assert points.log_weight is not None
         margins, kept = values.raw[:, 0], slice(max(self.n_kept - self.start, 0))
-        log_terms = np.where(margins < 0, points.log_weight, -np.inf)
+        log_weight = points.log_weight + (0 if values.log_jacobian is None else values.log_jacobian)
+        log_terms = np.where(margins < 0, log_weight, -np.inf)
         top = log_terms.argmax(axis=0, keepdims=True)[: int((margins < 0).any())]
         terms = Scaled.exp(log_terms[:, None])
         moments = Moments.about(np.zeros(1), terms, np.array([self.size]))

@@ -56,6 +56,11 @@ class Plan:
         return floor_pow2(max(2**18 // width, min(2**21 // width, 1024), min(2**23 // width, 64), 16))
 
     @property
+    def state_points(self) -> int:
+        """The size of a first uniform look that meets every rare state of a discrete variable, if it is affordable."""
+        return min(self.problem.signature.evals_for_states, floor_pow2(self.max_evals / 2))
+
+    @property
     def spent(self) -> int:
         return self.agenda.n_evals
 

@@ -67,7 +67,7 @@ class Solver(Stored):
     def posterior(self) -> Posterior | None:
         return None
 
-    def failed_share(self) -> Share | None:
+    def failed_share(self, plan: Plan) -> Share | None:
         """The part of the cube where the function fails, if the batches' own volumes would misjudge it."""
         return None
 

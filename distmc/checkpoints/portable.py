@@ -117,7 +117,8 @@ KINDS: dict[str, tuple[type, str]] = {
     ),
     "signature": (
         Signature,
-        "shape is_complex by_column is_noisy constant layout epsilon rounds_points is_compiled tensor stretches",
+        "shape is_complex by_column is_noisy constant layout epsilon rounds_points is_compiled tensor stretches "
+        "state_floor",
     ),
     "stretch": (Stretch, "axis low high"),
     "known values": (KnownValues, "u values=raw call"),

@@ -1,6 +1,7 @@
 """Distributions of scipy.stats as a domain, by inverse transform."""
 
 import copy
+import itertools
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -10,12 +11,13 @@ from scipy import special
 
 from distmc import checks
 from distmc.errors import InputError
+from distmc.problem import rare_states
 from distmc.problem.domain import Domain, check_dim, reference_points
 from distmc.problem.multivariate_normal import MultivariateNormal
+from distmc.problem.rare_states import EDGE, RareStates, Table
 from distmc.sequences.streams import Stream
 from distmc.stored import Array
 
-EDGE = 2.0**-53
 TAIL = 1e-6  # Further out, a quantile that SciPy finds by a search has too few digits to compare.
 
 
@@ -143,6 +145,14 @@ class Joint:
         parts = np.split(x, self.ends[:-1], axis=1)
         return np.sum([law.log_density(part) for law, part in zip(self.laws, parts, strict=True)], axis=0)
 
+    def tables(self) -> dict[int, Table]:
+        """By axis, those of the discrete variables that may have rare states outside their tails."""
+        found: dict[int, Table] = {}
+        for law, columns in self.groups:
+            tables = rare_states.tables_of(law.given, law.dim) if law.discrete else []
+            found |= {axis: table for axis, table in zip(columns, itertools.cycle(tables)) if table is not None}
+        return found
+
     def characteristics(self) -> Array:
         return np.concatenate([law.characteristics(reference_points(law.dim)) for law in self.laws])
 
@@ -151,6 +161,7 @@ class Distributions(Domain):
     """Points follow the proposal, if there is one, and are weighed by the ratio of the densities."""
 
     by_row = False
+    rare: RareStates | None = None
 
     def __init__(
         self, distribution: Any, proposal: Any = None, name: str = "distribution", correlation: Any = None
@@ -164,11 +175,19 @@ class Distributions(Domain):
         if self.proposal is not None and not np.array_equal(self.proposal.discrete, self.target.discrete):
             raise InputError(f"proposal must have the distribution's {self.dim} variables, discrete where those are")
         self.median = self.target.quantile(np.full((1, self.dim), 0.5))
+        self.tables, self.root = self.target.tables() if proposal is None else {}, self.target.root
+        self.state_floor = rare_states.floor_for(self.tables)
         # What a result records of the distributions.
         u, joints = np.outer([0.31, 0.97], np.ones(self.dim)), filter(None, (self.target, self.proposal))
         self.landmarks = [float(f"{x:.9g}") for joint in joints for x in joint.quantile(u).sum(axis=1)]
 
     def map(self, u: Array) -> tuple[Array, Array | None]:
+        if self.rare is not None:
+            plain, states, log_weights = self.rare.draw(u)
+            x = self.target.quantile(plain, self.by_row)
+            for axis, column in states.items():  # A state may be too narrow for a quantile to find.
+                x[:, axis] = column
+            return x, log_weights
         if self.proposal is None:
             return self.target.quantile(u, self.by_row), None
         x = self.proposal.quantile(u, self.by_row)
@@ -178,6 +197,12 @@ class Distributions(Domain):
         outside = ~np.isfinite(log_ratio)
         x[outside], log_ratio[outside] = self.median, -np.inf  # There h need not be defined.
         return x, log_ratio
+
+    def with_state_floor(self, floor: float) -> Domain:
+        same = copy.copy(self)
+        same.rare, same.has_jacobian = RareStates(self.tables, floor, self.root), True
+        same.measure = "the probability, with its rare states drawn more often"
+        return same
 
     def discrete_axes(self) -> Array:
         return self.target.discrete

@@ -24,6 +24,7 @@ class Domain:
     volume = Scaled(np.ones(1), np.zeros(1))
     has_jacobian = False
     measure = "the domain"  # What a part of the cube is a share of.
+    state_floor = 0.0  # The share of its axis that each rare state of a discrete variable should get, if there are any.
 
     def map(self, u: Array) -> tuple[Array, Array | None]:
         """A new array of points, and the logarithm of the Jacobian unless that is 0."""
@@ -31,6 +32,10 @@ class Domain:
 
     def in_single_precision(self) -> "Domain":
         """The same for a function that rounds its points to float32."""
+        return self
+
+    def with_state_floor(self, floor: float) -> "Domain":
+        """The same, with each rare state drawn at least so often, and weighed down to match."""
         return self
 
     def single_step(self) -> float:

@@ -108,6 +108,7 @@ class Problem:
 
     def knowing(self, signature: Signature) -> "Problem":
         domain = self.domain.in_single_precision() if signature.rounds_points else self.domain
+        domain = domain.with_state_floor(signature.state_floor) if signature.state_floor else domain
         domain = Stretched(domain, signature.stretches) if signature.stretches else domain
         return replace(self, signature=signature, domain=domain)
 

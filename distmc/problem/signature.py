@@ -22,6 +22,12 @@ class Signature(Stored):
     is_compiled: bool = False  # For each shape of its argument, so that each also rounds in a way of its own.
     tensor: str = ""  # The type of the PyTorch tensor that it takes, if it takes no array.
     stretches: tuple[Stretch, ...] = ()
+    state_floor: float = 0.0  # The share of its axis that each rare state of a discrete variable is given.
+
+    @property
+    def evals_for_states(self) -> int:
+        """So many uniform points meet every rare state: twice over, in each of four quasi-random replicates."""
+        return int(8 / self.state_floor) if self.state_floor else 0
 
     @property
     def outputs(self) -> int:

@@ -14,6 +14,7 @@ import numpy as np
 from distmc.batches.margins import to_cube
 from distmc.errors import IntegrationWarning
 from distmc.options import Options, Progress, ProgressOption
+from distmc.problem.distributions import Distributions
 from distmc.problem.limit_state import LimitState
 from distmc.problem.signature import Signature
 from distmc.problem.stretch import Stretch
@@ -25,6 +26,7 @@ from distmc.runtime.progress import reporter
 from distmc.runtime.ray.connection import connected
 from distmc.runtime.run_files import RunFiles
 from distmc.runtime.signals import holding_signals, interruptible
+from distmc.samplers.base import normal
 from distmc.threads import pools
 
 logger = logging.getLogger("distmc")
@@ -149,11 +151,18 @@ def _completed(files: RunFiles, result: Result) -> Result:
     problem = files.job.problem
     if files.problems:
         result = replace(result, warnings=(*result.warnings, *files.problems))
+    stretches = tuple(Stretch(**each) for each in result.details.get("stretches", []))
+    domain = problem.knowing(Signature(stretches=stretches, state_floor=result.details.get("state_floor", 0))).domain
     with pools().limit(limits=1):
         if result.samples is not None:
-            stretches = tuple(Stretch(**each) for each in result.details.get("stretches", []))
-            domain = problem.knowing(Signature(stretches=stretches)).domain
-            result = replace(result, samples=np.ascontiguousarray(domain.map(result.samples)[0]))
+            x, log_jacobian = domain.map(result.samples)
+            result = replace(result, samples=np.ascontiguousarray(x))
+            if result.log_likelihoods is not None and log_jacobian is not None:  # The methods know only their sum.
+                result = replace(result, log_likelihoods=result.log_likelihoods - log_jacobian)
         for region in result.details.get("regions", []) if isinstance(problem, LimitState) else []:
-            region["point"] = problem.domain.map(to_cube(np.array([region["normal_point"]])))[0][0].tolist()
+            u = to_cube(np.array([region["normal_point"]]))
+            region["point"] = domain.map(u)[0][0].tolist()
+            if isinstance(domain, Distributions) and domain.rare:  # The search had the states in another order.
+                z = normal(domain.rare.draw(u)[0])[0]
+                region |= {"normal_point": z.tolist(), "distance": float(np.linalg.norm(z))}
     return result

@@ -22,6 +22,7 @@ from distmc.methods.reduction import Reduction
 from distmc.options import TOLERANCES, Options
 from distmc.problem import alarm, conversion, external
 from distmc.problem.combined import Combined
+from distmc.problem.distributions import Distributions
 from distmc.problem.domain import reference_points
 from distmc.problem.external import External
 from distmc.problem.hints import CutBox
@@ -136,6 +137,11 @@ class Job:
             return "lipschitz" if self.problem.lipschitz else "student"
         return self.options.stop or "cheapest"
 
+    @property
+    def state_floor(self) -> float:
+        """Bounds on the values already limit what a rare state can add, and weighted values would break them."""
+        return 0.0 if self.problem.value_range else self.problem.domain.state_floor
+
     def identity(self) -> dict[str, Any]:
         """What must not change between a checkpoint and the run that continues it, besides the function's values."""
         return self.facts | {"stop": self.stop, "seed": str(self.options.rng)}
@@ -158,6 +164,8 @@ class Job:
         problem = self.problem.knowing(state.signature or Signature())
         if isinstance(problem.domain, Stretched):
             problem = replace(problem, hints=problem.domain.corner())
+        elif isinstance(problem.domain, Distributions) and problem.domain.rare and problem.hints is not None:
+            problem = replace(problem, hints=problem.domain.rare.locate(problem.hints))
         min_round = min(options.min_round, options.max_evals // 16)  # So that rounds enough are left to learn from.
         cost, n_samples = options.eval_cost, options.effective_sample_size or 0
         return Plan(

@@ -52,7 +52,7 @@ def conclude(run: Run, status: str, is_final: bool = True) -> Result:
     figures = scale.figures(plan, estimate)
     warnings = _warnings(run, status, state.estimate or early)
     if (failures := state.failures).count:
-        share = (state.solver and state.solver.failed_share()) or failures.share()
+        share = (state.solver and state.solver.failed_share(plan)) or failures.share()
         figures["interval"] = failed_part.widened(plan, figures["interval"], share)
         details["failures"] = {"count": failures.count, "share": None if np.isnan(share.value) else share.value}
         warnings.append(failed_part.warning(plan, failures, share))
@@ -74,6 +74,8 @@ def conclude(run: Run, status: str, is_final: bool = True) -> Result:
         figures, details = figures | fields, details | facts
     if signature.stretches:
         details["stretches"] = [vars(each) for each in signature.stretches]
+    if signature.state_floor:
+        details["state_floor"] = signature.state_floor
     return Result(
         **outputs.named_figures(figures, signature.layout) if signature.layout else figures,
         correlation=estimate.correlation,
@@ -134,6 +136,8 @@ def _warnings(run: Run, status: str, estimate: Estimate | None) -> list[str]:
         found.append("the integral is zero within the rounding of its parts, so rtol cannot be met. Pass atol")
     if estimate is not None:
         found += dict.fromkeys([*([] if estimate.verdict else plan.goal.doubts(estimate)), *estimate.cautions])
+    if estimate is not None:
+        found += _unmet_states(run)
     if run.state.n_nonfinite:
         found.append(f"{run.state.n_nonfinite:,} of {plan.spent:,} values were not finite and were counted as zero")
     if (earlier := run.state.continuation) and earlier.n_unused and plan.spent > earlier.n_evals:
@@ -142,6 +146,17 @@ def _warnings(run: Run, status: str, estimate: Estimate | None) -> list[str]:
             f"{earlier.release}) wrote it in the middle of a step. To lose none, continue with the code that wrote it"
         )
     return found
+
+
+def _unmet_states(run: Run) -> list[str]:
+    signature = run.plan.problem.signature
+    if run.job.state_floor and not signature.state_floor:
+        remedy = "Version 0.2 or earlier began this run, and did not look for them: start afresh"
+    elif run.plan.spent < signature.evals_for_states:
+        remedy = f"Meeting them all takes {signature.evals_for_states:,} evaluations"
+    else:
+        return []
+    return [f"a discrete variable has rare states that may not have been drawn, so their part may be missing. {remedy}"]
 
 
 def _has_cancelled(goal: Goal, estimate: Estimate) -> bool:

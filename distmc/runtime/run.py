@@ -89,7 +89,7 @@ class Run:
             self.plan.add(Probe(u=reply.summary) if works else Screen.following(self.plan, state.failures.first))
             return
         if isinstance(batch, Probe):
-            state.signature = reply.summary
+            state.signature = replace(reply.summary, state_floor=self.job.state_floor)
             self.plan = self.job.plan(state)
             self._survey(self.job.survey(self.plan) or ())
             return
@@ -110,6 +110,7 @@ class Run:
             estimate = estimate.allowing_boundary(state.log_boundary_mass, state.first)
             if not isinstance(self.job.problem, LimitState):
                 estimate = estimate.allowing_rounding(state.size, self._epsilon(estimate))
+            estimate = replace(estimate, fewest=max(estimate.fewest, self.plan.problem.signature.evals_for_states))
             state.estimate = estimate = _doubted(estimate, state.diverges)
             state.history.append((agenda.n_evals, *headline(self.plan, estimate), estimate.stage))
         self._go_on(judge=estimate is not None)

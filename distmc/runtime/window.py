@@ -51,8 +51,12 @@ class Window:
 
     @property
     def stretch(self) -> str | None:
-        stretches = self.run.plan.problem.signature.stretches
-        return json.dumps([vars(each) for each in stretches]) if stretches else None
+        """The changes of variable that the points of the cube go through, as the folder of evaluations states them."""
+        signature = self.run.plan.problem.signature
+        changes = [vars(each) for each in signature.stretches]
+        if signature.state_floor:
+            changes.append({"state_floor": signature.state_floor})
+        return json.dumps(changes) if changes else None
 
     def open(self, entry: Entry) -> None:
         key, work = next(self.keys), Work(entry, size := entry.batch.size)

@@ -77,7 +77,7 @@ def first_round(plan: Plan) -> int:
     wanted = min(max(int(FIRST_SHARE * plan.max_evals), 2 * SMALLEST_ROUND), LARGEST_FIRST_ROUND)
     if not plan.goal.spends_budget:
         wanted = min(wanted, max(2 * fewest_evals(plan) - SMALLEST_ROUND // 2, SMALLEST_ROUND))
-    return floor_pow2(min(max(wanted, 2 * plan.min_round - 1), plan.remaining))
+    return floor_pow2(min(max(wanted, 2 * plan.min_round - 1, plan.state_points), plan.remaining))
 
 
 def widest_look(plan: Plan) -> int:

@@ -95,7 +95,7 @@ class Warming(Stage):
             return self.exploring
         look = min(floor_pow2(LOOK_SHARE * worth), max(settings.widest_look(plan), settings.SMALLEST_ROUND))
         self.exploring.uniform = known.start(plan, NO_MAP, Design(Uniform(plan.dim)))
-        self.exploring.extend(plan, known, self.exploring.uniform, look)
+        self.exploring.extend(plan, known, self.exploring.uniform, max(look, plan.state_points))
         self.exploring.look_at_hints(plan, known)
         designs = {name: replace(known.candidates[name], fitted=fit).design() for name, fit in learned.fits.items()}
         samplers = [Uniform(plan.dim), *(design.sampler for design in designs.values() if design)]

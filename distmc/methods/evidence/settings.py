@@ -31,7 +31,7 @@ def effort(plan: Plan) -> int:
 def survey_size(plan: Plan) -> int:
     useful = min(SURVEY_NUMBERS / plan.dim, MOST_SURVEYED, SURVEYED_AN_AXIS << plan.dim)
     size = min(SURVEY_SHARE * effort(plan), useful)
-    return max(floor_pow2(max(size, FEWEST_SURVEYED)), plan.min_round)
+    return max(floor_pow2(max(size, FEWEST_SURVEYED)), plan.min_round, plan.state_points)
 
 
 def climb_cost(dim: int) -> int:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distmc.batches.margins import log_state_weights
+from distmc.problem.domain import Domain
 from distmc.samplers.shifted import ShiftMixture
 from distmc.statistics.weights import log_sum
 from distmc.stored import Array, Stored
@@ -22,6 +24,7 @@ class MarginRound(Stored):
 class Cloud(NamedTuple):
     z: Array
     margins: Array
+    log_density: Array  # ln of the density of all the rounds' points, over that of a standard normal.
     log_w: Array  # ln of the probability that each point stands for.
     is_new: Array  # Whether it is of the last round.
 
@@ -33,7 +36,12 @@ class Archive(Stored):
     def add(self, new: MarginRound) -> None:
         self.rounds = [*self.rounds, new][-MOST_ROUNDS:]
 
-    def cloud(self) -> Cloud:
+    @property
+    def hits(self) -> Array:
+        return np.concatenate([each.z[each.margins < 0] for each in self.rounds])
+
+    def cloud(self, domain: Domain) -> Cloud:
         z, margins = (np.concatenate([getattr(r, name) for r in self.rounds]) for name in ("z", "margins"))
         log_density = log_sum(np.array([np.log(len(r.z)) + r.mixture.log_ratio(z) for r in self.rounds]))
-        return Cloud(z, margins, -log_density, np.arange(len(z)) >= len(z) - len(self.rounds[-1].z))
+        is_new = np.arange(len(z)) >= len(z) - len(self.rounds[-1].z)
+        return Cloud(z, margins, log_density, log_state_weights(domain, z) - log_density, is_new)

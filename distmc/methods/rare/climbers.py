@@ -64,7 +64,7 @@ def log_found(climbers: list[Climber]) -> float:
 def step(climbers: list[Climber], cloud: Cloud, moving: list[bool]) -> list[Climber]:
     """Refit those that are `moving`, each to its share of the points."""
     logs = np.array([mixture([climber], np.ones(1)).log_ratio(cloud.z) for climber in climbers])
-    shares = np.exp(logs - log_sum(logs)) * (logs + cloud.log_w + np.log(len(cloud.z)) > LOG_REACH)
+    shares = np.exp(logs - log_sum(logs)) * (logs - cloud.log_density + np.log(len(cloud.z)) > LOG_REACH)
     stepped: list[Climber] = []
     for k, (climber, own) in enumerate(zip(climbers, shares, strict=True)):
         room = MOST_CLIMBERS - len(stepped) - (len(climbers) - k)

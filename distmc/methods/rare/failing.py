@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from distmc.batches.margins import log_state_weights
+from distmc.problem.domain import Domain
 from distmc.samplers.shifted import ShiftMixture
 from distmc.statistics.failures import Share
 from distmc.statistics.weights import log_sum
@@ -28,11 +30,11 @@ class FailedPart(Stored):
             self.mixtures.append(mixture)
             self.counts.append(n)
 
-    def share(self) -> Share:
+    def share(self, domain: Domain) -> Share:
         """By the balance heuristic: each failure is weighed by the density of all the rounds together."""
         if not self.z:
             return Share(0.0, 0.0)
         z = np.concatenate(self.z)
         logs = [np.log(n) + mixture.log_ratio(z) for mixture, n in zip(self.mixtures, self.counts, strict=True)]
-        log_w = -log_sum(np.array(logs))
+        log_w = log_state_weights(domain, z) - log_sum(np.array(logs))
         return Share(float(np.exp(log_sum(log_w))), float(np.exp(2 * log_sum(log_w) - log_sum(2 * log_w))))

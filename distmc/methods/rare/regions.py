@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from distmc.methods.rare.archive import Cloud
 from distmc.methods.rare.climbers import Climber
 from distmc.statistics.weights import normalised
 from distmc.stored import Array
@@ -17,9 +16,9 @@ def rays(climbers: list[Climber]) -> Array:
     return np.concatenate([np.outer(RAY, climber.shift.mean) for climber in climbers])
 
 
-def listed(climbers: list[Climber], cloud: Cloud, probed: Array) -> list[dict[str, Any]]:
-    """From the largest on. A likeliest point is the hit nearest to the origin, among the cloud and those `probed`."""
-    hits, means = np.vstack([cloud.z[cloud.margins < 0], probed]), np.array([c.shift.mean for c in climbers])
+def listed(climbers: list[Climber], hits: Array) -> list[dict[str, Any]]:
+    """From the largest on. A likeliest point is the one of the `hits`, as (n, d), that is nearest to the origin."""
+    means = np.array([c.shift.mean for c in climbers])
     if not len(hits):
         return []
     lengths, owner = np.linalg.norm(hits, axis=1), (2 * hits @ means.T - (means**2).sum(axis=1)).argmax(axis=1)

@@ -148,7 +148,7 @@ class LevelsSolver(Solver):
         """Those at rest get a few points too, so that the archive goes on covering them."""
         each = POINTS_A_CLIMBER + POINTS_AN_AXIS * plan.dim
         sizes = np.array([each * (IDLE_GROWTH**c.n_idle if c.is_busy else LEAST_SHARE) for c in self.climbers])
-        size = max(sizes.sum(), SMALLEST_ROUND if self.archive.rounds else FIRST_ROUND)
+        size = max(sizes.sum(), SMALLEST_ROUND if self.archive.rounds else max(FIRST_ROUND, plan.state_points))
         most = MOST_NUMBERS // plan.dim
         self.draw(plan, "climbing", climbers.mixture(self.climbers, sizes), min(size, most), most)
 
@@ -231,7 +231,7 @@ class LevelsSolver(Solver):
         self.archive.add(MarginRound(self.drawing, z, margins))
         estimating, self.drawing, self.drawn = self.is_fresh, None, []
         moving = [climber.arrived if estimating else climber.is_busy for climber in self.climbers]
-        stepped = climbers.step(self.climbers, self.archive.cloud(), moving)
+        stepped = climbers.step(self.climbers, self.archive.cloud(plan.problem.domain), moving)
         if estimating and not all(climber.arrived for climber in stepped if climber.is_busy or climber.settled):
             stepped = self.climbers  # A round that is short of hits must not undo the search.
         log_least = climbers.log_found(stepped) + math.log(NEGLIGIBLE * min(max(plan.goal.rtol, 1e-3), 0.1))
@@ -259,11 +259,11 @@ class LevelsSolver(Solver):
         doubts = doubts or (UNFINISHED,) * bool(found.data.any())
         return Estimate(found.data[0], found.data[0] / 2, found.exponent, 4, "searching", doubts=doubts, verdict=False)
 
-    def failed_share(self) -> Share | None:
-        return self.failed.share()
+    def failed_share(self, plan: Plan) -> Share | None:
+        return self.failed.share(plan.problem.domain)
 
     def details(self) -> dict[str, Any]:
-        found = regions.listed(self.arrived, self.archive.cloud(), self.probed) if self.arrived else []
+        found = regions.listed(self.arrived, np.vstack([self.archive.hits, self.probed])) if self.arrived else []
         return {"regions": found, "restarts": self.n_restarts, "fresh_evals": self.fresh.tail.count}
 
     def portable(self, plan: Plan) -> Work:
