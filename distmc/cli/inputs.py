@@ -6,15 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from distmc.cli import laws, tables
 from distmc.cli.tables import LABELS, Names, Row, Table
 from distmc.errors import InputError
 from distmc.problem.domain import MAX_DIM
-from distmc.stored import Array
 
 NAME, DISTRIBUTION = ("name", "input", "variable"), ("distribution", "dist", "law")
+MOST_DENSE = 1000  # Inputs whose correlations are passed as a full matrix, whose size is their square.
 CORRELATION = re.compile(r"corr(?:elation)?(?: with)?[ _:.(]+(.+?)\)?", re.IGNORECASE)
 
 
@@ -65,14 +63,16 @@ class Inputs:
         return list(self._inputs)
 
     @property
-    def correlation(self) -> Array | None:
+    def correlation(self) -> Any:
         """The matrix of correlations, or None if the inputs are independent."""
         if not self._pairs:
             return None
-        matrix = np.eye(len(self._inputs))
+        from scipy import sparse
+
+        matrix = sparse.eye_array(len(self._inputs), format="lil")
         for (j, k), value in self._pairs.items():
             matrix[j, k] = matrix[k, j] = value
-        return matrix
+        return matrix.toarray() if len(self._inputs) <= MOST_DENSE else matrix
 
     def find(self, heading: str) -> str | None:
         """The input that a heading names."""

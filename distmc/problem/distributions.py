@@ -21,9 +21,11 @@ from distmc.stored import Array
 TAIL = 1e-6  # Further out, a quantile that SciPy finds by a search has too few digits to compare.
 
 
-def _times(z: Array, matrix: Array, by_row: bool) -> Array:
+def _times(z: Array, matrix: Any, by_row: bool) -> Array:
     """BLAS rounds a lone row in another way. Where points may travel alone, each is therefore multiplied alone."""
-    return (np.ascontiguousarray(z)[:, None] @ matrix.T)[:, 0] if by_row else z @ matrix.T
+    if by_row and isinstance(matrix, np.ndarray):  # A sparse product does not use BLAS.
+        return (np.ascontiguousarray(z)[:, None] @ matrix.T)[:, 0]
+    return z @ matrix.T
 
 
 def _is_discrete(given: Any, median: Array) -> bool:
@@ -114,6 +116,19 @@ def _correlation_root(correlation: Any, dim: int) -> Array:
         raise InputError(f"correlation must be positive definite, but it has the eigenvalue {least:.2g}") from None
 
 
+def _sparse_root(correlation: Any, dim: int) -> Any:
+    """The same for a sparse matrix. Only the variables that are correlated with another take dense arithmetic."""
+    from scipy import sparse
+
+    if correlation.shape != (dim, dim):
+        raise InputError(f"correlation must be a {dim} by {dim} matrix, one row for each variable")
+    matrix, root = sparse.csr_array(correlation), sparse.eye_array(dim, format="lil")
+    used = np.union1d(*(matrix - root).nonzero())
+    if len(used):
+        root[np.ix_(used, used)] = _correlation_root(matrix[used][:, used].toarray(), len(used))
+    return root.tocsr()
+
+
 class Joint:
     """Distributions side by side: independent, or with correlated normal quantiles (a Gaussian copula)."""
 
@@ -129,7 +144,9 @@ class Joint:
         for law, end in zip(self.laws, self.ends.tolist(), strict=True):
             groups.setdefault(law.key, (law, []))[1].extend(range(end - law.dim, end))
         self.groups = list(groups.values())
-        self.root = None if correlation is None else _correlation_root(correlation, self.dim)
+        self.root: Any = None
+        if correlation is not None:
+            self.root = (_sparse_root if hasattr(correlation, "tocsr") else _correlation_root)(correlation, self.dim)
         if self.root is not None and any(law.normal is not None for law in self.laws):
             raise InputError("correlation goes with marginal distributions, and a multivariate normal has its own")
 

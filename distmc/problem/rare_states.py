@@ -135,7 +135,7 @@ class RareAxis:
 class RareStates:
     """The change of variable on all the axes of the cube that have rare states."""
 
-    def __init__(self, tables: dict[int, Table], floor: float, root: Array | None) -> None:
+    def __init__(self, tables: dict[int, Table], floor: float, root: Any) -> None:
         """`root` is the Cholesky factor of the variables' Gaussian copula, if they have one."""
         self.axes = {k: RareAxis(table, floor) for k, table in sorted(tables.items()) if table.is_rare(floor).any()}
         self.root = root
@@ -147,8 +147,9 @@ class RareStates:
             if self.root is None:
                 drawn = axis.draw(u[:, k])
             else:  # The mean is summed row by row, so that a point's bits do not depend on how many come with it.
-                mean = np.multiply(_normal(plain[:, :k]), self.root[k, :k], order="C").sum(axis=1)
-                drawn = axis.draw_given(u[:, k], mean, self.root[k, k])
+                factors = self.root.T @ (np.arange(u.shape[1]) == k).astype(float)  # Its row, also if it is sparse.
+                mean = np.multiply(_normal(plain[:, :k]), factors[:k], order="C").sum(axis=1)
+                drawn = axis.draw_given(u[:, k], mean, factors[k])
             plain[:, k], states[k] = drawn.quantiles, axis.table.states[drawn.rows]
             log_weights += np.log(drawn.weights)
         return plain, states, log_weights

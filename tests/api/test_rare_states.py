@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 from support import SURE, Counted, assert_holds, bits, unruly
 
 import distmc
@@ -60,9 +60,10 @@ def test_a_short_run_meets_it_or_says_so():
     assert short.status == "max_evals" and "rare states" in short.warnings[-1]
 
 
-def test_under_a_copula():
+@pytest.mark.parametrize("matrix", [np.array, sparse.csr_array])
+def test_under_a_copula(matrix):
     """Given the rare state, the other two have the means of their correlations times its normal quantile."""
-    correlation = [[1, 0.6, 0.2], [0.6, 1, 0.5], [0.2, 0.5, 1]]
+    correlation = matrix([[1, 0.6, 0.2], [0.6, 1, 0.5], [0.2, 0.5, 1]])
 
     def h(x):
         return 1 + 1e5 * (x[:, 1:2] == 1) * x[:, ::2]

@@ -13,6 +13,7 @@ from scipy.stats._distr_params import distcont, distdiscrete
 import distmc
 from distmc.cli import laws, main, tables
 from distmc.cli.inputs import Inputs
+from distmc.problem.distributions import Joint
 
 MODEL = """
 def margin(x, extra=0.0, *, unused=None):
@@ -165,6 +166,15 @@ def test_a_long_file_takes_memory_in_proportion(saved):
         assert tracemalloc.get_traced_memory()[1] < 8 * n_rows**2 / 4  # A quarter of one matrix of correlations.
     finally:
         tracemalloc.stop()
+
+
+def test_a_few_correlations_in_a_long_file_stay_few(saved):
+    content = long_file(2000).replace("value", "value,mean,sd,corr_x7")
+    content = content.replace("x7,constant,7", "x7,normal,,0,1").replace("x1900,constant,1900", "x1900,normal,,0,1,0.6")
+    inputs = Inputs.read(saved(content))
+    joint = Joint("distribution", inputs.distributions({}), inputs.correlation)
+    assert joint.root.nnz == 2001
+    assert joint.quantile(np.full((1, 2000), stats.norm.cdf(1)))[0, [7, 8, 1900]] == pytest.approx([1, 8, 0.6 + 0.8])
 
 
 def test_too_long_a_file_is_refused_before_its_rows_are_checked(saved):
