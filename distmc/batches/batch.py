@@ -74,6 +74,10 @@ class PointBatch(Batch):
         """The volume that each point stands for, up to a factor, if such batches cover the whole cube."""
         return None
 
+    def log_weights(self, points: Points) -> Array | None:
+        """Minus ln of the density that drew each point, if that is known and not uniform."""
+        return points.log_weight if self.is_drawn else None
+
     def run(self, problem: Problem) -> Reply:
         points = self.points()
         return self.reply(points, self.evaluate(problem, points.u))
@@ -82,7 +86,7 @@ class PointBatch(Batch):
     def evaluate(cls, problem: Problem, u: Array) -> Values:
         values = (replace(problem, zero_nonfinite=True) if cls.forgiving else problem).evaluate(u)
         values = replace(values, binning=problem.binning(u)) if cls.is_scored and problem.observables else values
-        return problem.with_boundary_mass(u, values) if cls.adaptive else values
+        return replace(values, log_corners=problem.domain.log_boundary_volume(u)) if cls.adaptive else values
 
     def reply(self, points: Points, values: Values) -> Reply:
         n_nonfinite = 0 if self.forgiving else values.n_nonfinite
@@ -92,7 +96,7 @@ class PointBatch(Batch):
             self.reduce(points, values),
             self.size,
             n_nonfinite,
-            values.log_boundary_mass,
+            values.log_boundary_mass(self.log_weights(points)),
             values.known_values,
             highest,
             None if failed is None else Failures.of(failed, values.first_failure, self.volumes(points)),

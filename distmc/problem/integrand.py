@@ -202,12 +202,6 @@ class Problem:
             )
         return raw + 1j * np.pi * where
 
-    def with_boundary_mass(self, u: Array, values: Values) -> Values:
-        """Note what lies so near a face that rounding shapes it. Rounding makes even 1/x look integrable."""
-        if (corner := self.domain.log_boundary_volume(u)) is None:
-            return values
-        return replace(values, log_boundary_mass=(values.log_sizes + corner[:, None]).max(axis=0))
-
     def where(self, u: Array, row: int) -> str:
         return f"x = {show(self.domain.map(u[row : row + 1])[0][0])}"
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -29,9 +29,7 @@ class Values(Stored):
     log: bool = False
     log_jacobian: Array | None = None
     n_nonfinite: int = 0
-    log_boundary_mass: (
-        Array | float
-    ) = -np.inf  # ln of the integral that some point shows to lie within rounding of a face.
+    log_corners: Array | None = None  # If some points lie within rounding of a face: see `Domain.log_boundary_volume`.
     known_values: KnownValues | None = None  # For a checkpoint.
     derived: Derived | None = None
     failed: Array | None = None  # Which points did, if the run goes on without them.
@@ -42,12 +40,13 @@ class Values(Stored):
     def concatenate(parts: Sequence["Values"]) -> "Values":
         jacobians = [part.log_jacobian for part in parts if part.log_jacobian is not None]
         failed = [np.zeros(len(part.raw), bool) if part.failed is None else part.failed for part in parts]
+        corners = [np.full(len(p.raw), -np.inf) if p.log_corners is None else p.log_corners for p in parts]
         return Values(
             np.concatenate([part.raw for part in parts]),
             parts[0].log,
             np.concatenate(jacobians) if jacobians else None,
             sum(part.n_nonfinite for part in parts),
-            reduce(np.maximum, (part.log_boundary_mass for part in parts)),
+            np.concatenate(corners) if any(part.log_corners is not None for part in parts) else None,
             derived=Derived.concatenate([part.derived for part in parts]),
             failed=np.concatenate(failed) if any(part.failed is not None for part in parts) else None,
             first_failure=next((part.first_failure for part in parts if part.first_failure), ""),
@@ -64,6 +63,17 @@ class Values(Stored):
         with np.errstate(divide="ignore"):
             logs = self.raw.real if self.log else np.log(np.abs(self.raw))
         return logs if self.log_jacobian is None else logs + self.log_jacobian[:, None]
+
+    def log_boundary_mass(self, log_weight: Array | None) -> Array | float:
+        """ln of the integral that some point shows to lie within rounding of a face, which makes even 1/x look finite.
+
+        A point stands for the box from it to its corner, or for the inverse of the density that drew it if that is
+        known and smaller. Otherwise a narrow peak would be taken to fill the whole of its other axes.
+        """
+        if self.log_corners is None:
+            return -np.inf
+        log_volumes = self.log_corners if log_weight is None else np.minimum(self.log_corners, log_weight)
+        return (self.log_sizes + log_volumes[:, None]).max(axis=0)
 
     def signs(self) -> Array:
         if not self.log:

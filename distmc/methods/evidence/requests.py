@@ -28,6 +28,7 @@ class Evaluated(NamedTuple):
 class Quantiles(PointBatch):
     z: Array
     cut: Array
+    log_ratio: Array | None = None  # For draws, ln of their density over the prior's.
 
     @property
     def size(self) -> int:
@@ -36,7 +37,13 @@ class Quantiles(PointBatch):
     def split(self, block: int) -> tuple[Self, Self | None]:
         if self.size <= block:
             return self, None
-        return replace(self, z=self.z[:, :block]), replace(self, z=self.z[:, block:])
+        return self.part(slice(block)), self.part(slice(block, None))
+
+    def part(self, rows: slice) -> Self:
+        return replace(self, z=self.z[:, rows], log_ratio=None if self.log_ratio is None else self.log_ratio[rows])
+
+    def log_weights(self, points: Points) -> Array | None:
+        return None if self.log_ratio is None else -self.log_ratio
 
     def points(self) -> Points:
         return Points(to_cube(self.z, self.cut))
@@ -73,8 +80,9 @@ class Request(Stored):
     def n_arrived(self) -> int:
         return sum(len(log_l) for log_l, _ in self.arrived)
 
-    def rest(self, tag: str) -> Quantiles:
-        return _BATCHES[self.purpose](z=self.z[:, self.n_arrived :], cut=self.cut, tag=tag)
+    def rest(self, tag: str, log_ratio: Array | None) -> Quantiles:
+        whole = _BATCHES[self.purpose](z=self.z, cut=self.cut, log_ratio=log_ratio, tag=tag)
+        return whole.part(slice(self.n_arrived, None))
 
     def take(self, summary: tuple[Array, Derived | None]) -> Evaluated | None:
         self.arrived.append(summary)

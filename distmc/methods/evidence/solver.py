@@ -98,7 +98,8 @@ class AutoEvidenceSolver(Solver):
     def send(self, plan: Plan, tag: str, request: Request | None) -> None:
         if request is not None:
             self.requests[tag] = request
-            plan.add(request.rest(tag))
+            log_ratio = self.sampling.log_ratio if self.sampling and request.purpose == "draws" else None
+            plan.add(request.rest(tag, log_ratio))
 
     def wants_tempering(self, plan: Plan) -> bool:
         marks = self.sampling.marks if self.sampling else []
