@@ -10,6 +10,7 @@ from distmc.samplers.base import Points
 from distmc.sequences.streams import Stream
 from distmc.statistics.failures import Failures
 from distmc.statistics.highest import HighestPoint
+from distmc.statistics.remote_nans import RemoteNans
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.scores import Binning, Filled, Reservoir
 from distmc.statistics.tail import Tail
@@ -29,6 +30,7 @@ class Reply(Stored):
     highest: HighestPoint | None = None
     failures: Failures | None = None
     size: Scaled | None = None  # The mean of |f| at a few of the points.
+    remote_nans: RemoteNans | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +103,7 @@ class PointBatch(Batch):
             highest,
             None if failed is None else Failures.of(failed, values.first_failure, self.volumes(points)),
             _size(points, values),
+            values.remote_nans,
         )
 
 

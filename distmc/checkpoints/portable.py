@@ -73,6 +73,7 @@ from distmc.statistics.failures import Failures
 from distmc.statistics.highest import HighestPoint
 from distmc.statistics.moments import Moments
 from distmc.statistics.posterior import Posterior
+from distmc.statistics.remote_nans import RemoteNans
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.scores import Filled, Reservoir
 from distmc.statistics.tail import Tail
@@ -120,6 +121,7 @@ KINDS: dict[str, tuple[type, str]] = {
         "shape is_complex by_column is_noisy constant layout epsilon rounds_points is_compiled tensor stretches "
         "state_floor",
     ),
+    "remote nans": (RemoteNans, "count chance where"),
     "stretch": (Stretch, "axis low high"),
     "known values": (KnownValues, "u values=raw call"),
     "highest point": (HighestPoint, "u log_size"),

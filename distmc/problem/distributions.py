@@ -16,6 +16,7 @@ from distmc.problem.domain import Domain, check_dim, reference_points
 from distmc.problem.multivariate_normal import MultivariateNormal
 from distmc.problem.rare_states import EDGE, RareStates, Table
 from distmc.sequences.streams import Stream
+from distmc.statistics.remote_nans import tail_chances
 from distmc.stored import Array
 
 TAIL = 1e-6  # Further out, a quantile that SciPy finds by a search has too few digits to compare.
@@ -220,6 +221,9 @@ class Distributions(Domain):
         same.rare, same.has_jacobian = RareStates(self.tables, floor, self.root), True
         same.measure = "the probability, with its rare states drawn more often"
         return same
+
+    def tail_chances(self, u: Array) -> Array:
+        return tail_chances(u)
 
     def discrete_axes(self) -> Array:
         return self.target.discrete

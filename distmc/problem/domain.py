@@ -76,6 +76,10 @@ class Domain:
         corner = np.log(np.maximum(2 * np.minimum(u, 1 - u), self.resolution())).sum(axis=1)
         return np.where(((u <= low) | (u >= high)).any(axis=1), corner, -np.inf)
 
+    def tail_chances(self, u: Array) -> Array:
+        """For each point, about the chance of a draw as far out in the tails. It is 1 if the domain has no tails."""
+        return np.ones(len(u))
+
     def check(self, u: Array) -> None:
         """Try the user's functions, if the domain has any, on a few points."""
 

@@ -17,6 +17,7 @@ from distmc.problem.observables import Observables
 from distmc.problem.signature import Signature
 from distmc.problem.stretch import Stretched
 from distmc.statistics.derived import Derived
+from distmc.statistics.remote_nans import REMOTE, RemoteNans
 from distmc.statistics.scores import Binning
 from distmc.statistics.values import KnownValues, Values
 from distmc.stored import Array
@@ -164,6 +165,7 @@ class Problem:
         if failed is not None and first:
             blank = np.zeros((len(u), self.signature.outputs), complex if self.signature.is_complex else float)
             raw = np.where(failed[:, None], self.neutral, blank if answers.all_failed else raw)
+        raw, remote_nans = self.without_remote_nans(u, raw)
         try:  # The function may have edited x, so a message maps the point again.
             raw, n_nonfinite = self.check(raw, lambda row: self.where(u, row))
         except InputError:
@@ -173,10 +175,24 @@ class Problem:
             raw, log_jacobian = self.flipped(raw, log_jacobian.imag[:, None] > 0), log_jacobian.real
         derived = Derived.blank(len(u)) if answers.all_failed else answers.derived
         values = Values(raw, self.log, log_jacobian, n_nonfinite, derived=derived, failed=failed, first_failure=first)
+        values = values if remote_nans is None else replace(values, remote_nans=remote_nans)
         if not self.fingerprinted or not len(good := np.flatnonzero(self.is_usable(answers.values).all(axis=1))):
             return values
         rows = good[[len(good) // 2, (raw[good, 0].real if self.log else np.abs(raw[good, 0])).argmax()]]
         return replace(values, known_values=KnownValues(u[rows], raw[rows]))
+
+    def without_remote_nans(self, u: Array, raw: Array) -> tuple[Array, RemoteNans | None]:
+        """Count as zero the NaNs that lie far out in the tails. The run's end decides whether that is harmless."""
+        if self.zero_nonfinite or self.value_range or not (is_nan := np.isnan(raw)).any():
+            return raw, None
+        rows = np.flatnonzero(is_nan.any(axis=1))
+        chances = self.domain.tail_chances(u[rows])
+        rows, chances = rows[chances < REMOTE], chances[chances < REMOTE]
+        if not len(rows):
+            return raw, None
+        raw = raw.copy()
+        raw[rows] = np.where(is_nan[rows], self.neutral, raw[rows])
+        return raw, RemoteNans(len(rows), float(chances.max()), self.where(u, int(rows[chances.argmax()])))
 
     def refuse_pole(self, u: Array, raw: Array) -> None:
         """If f has overflowed at a face, and rises towards it as 1/x does or faster."""

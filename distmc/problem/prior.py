@@ -11,6 +11,7 @@ from distmc.errors import InputError
 from distmc.problem.answers import show
 from distmc.problem.domain import ALMOST_ONE, Domain, reference_points
 from distmc.problem.integrand import LAYOUT
+from distmc.statistics.remote_nans import tail_chances
 from distmc.stored import Array
 
 
@@ -36,6 +37,9 @@ class Prior(Domain):
         if np.isnan(x).any():
             raise InputError(f"prior_transform returned nan or None at u = {show(u[np.isnan(x).any(axis=1).argmax()])}")
         return x, None
+
+    def tail_chances(self, u: Array) -> Array:
+        return tail_chances(u)
 
     def check(self, u: Array) -> None:
         """A transform written for one point often runs on an array too, and then treats rows as variables."""

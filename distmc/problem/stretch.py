@@ -128,5 +128,8 @@ class Stretched(Domain):
         corner = self.inner.log_boundary_volume(v)
         return None if corner is None else corner - log_slope
 
+    def tail_chances(self, u: Array) -> Array:
+        return self.inner.tail_chances(self.within(u)[0])
+
     def describe(self) -> dict[str, Any]:
         return self.inner.describe()

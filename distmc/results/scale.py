@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from distmc.batches.plan import Plan
+from distmc.problem.grid import Grid
+from distmc.problem.limit_state import LimitState
 from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import Estimate
 from distmc.stored import Array
@@ -41,7 +43,22 @@ def _flat_figures(plan: Plan, estimate: Estimate) -> tuple[Array, Array, Array, 
             error = error + np.where(np.isfinite(centre), np.spacing(np.abs(centre)), 0)
         error = np.where(np.isnan(centre), np.inf, error)
         reach = error * (1 + 1j) if plan.problem.signature.is_complex else error
-        return centre, error, centre - reach, centre + reach
+        low, high = centre - reach, centre + reach
+        if (span := _possible(plan)) is not None:
+            centre, low, high = np.clip([centre, low, high], *span)
+        return centre, error, low, high
+
+
+def _possible(plan: Plan) -> Array | None:
+    """The least and the greatest result that there can be, if the function's values are known to be bounded."""
+    problem = plan.problem
+    if isinstance(problem, LimitState):
+        return np.array([0.0, 1.0])
+    if problem.value_range is None or (isinstance(problem.domain, Grid) and problem.domain.enumerated):
+        return None
+    ends = np.array(problem.value_range)[:, None]
+    scaled = Scaled.exp(ends) if problem.log else Scaled.of(ends)
+    return np.sort(value(plan, scaled).ravel())
 
 
 def figures(plan: Plan, estimate: Estimate) -> dict[str, Any]:

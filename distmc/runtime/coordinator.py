@@ -12,10 +12,11 @@ from distmc.checkpoints.fingerprint import Recheck
 from distmc.evaluations.recall import Recall
 from distmc.evaluations.table import Block
 from distmc.results.result import Result
+from distmc.runtime import remote_nans
 from distmc.runtime.executor import Executor
 from distmc.runtime.job import Job
 from distmc.runtime.lane import Lane
-from distmc.runtime.outcome import conclude
+from distmc.runtime.outcome import UNJUDGED, conclude
 from distmc.runtime.resuming import portable_layer
 from distmc.runtime.run import Run
 from distmc.runtime.scheduler import Scheduler
@@ -128,6 +129,8 @@ class Coordinator:
     def end(self, lane: Lane, status: str) -> None:
         del self.scheduler.lanes[lane.key]
         self.scheduler.executor.unload(lane.key)
+        if status not in UNJUDGED and (refusal := remote_nans.refusal(lane.run)):
+            status, lane.failure = "failed", refusal
         checkpoint = _snapshot(lane.run, status) if self.schedules.pop(lane.key, None) else None
         self.ended.append(
             self.report(lane, checkpoint)._replace(result=conclude(lane.run, status), failure=lane.failure)

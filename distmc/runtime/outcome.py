@@ -17,11 +17,13 @@ from distmc.problem.limit_state import LimitState
 from distmc.results import failed_part, outputs, scale, scores, tables
 from distmc.results.result import Result
 from distmc.results.schema import REGION
-from distmc.runtime import warm_starts
+from distmc.runtime import remote_nans, warm_starts
 from distmc.runtime.glimpse import glimpse
 from distmc.runtime.run import Run
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.student import Goal
+
+UNJUDGED = ("failed", "interrupted")  # The statuses of a run that an exception has ended.
 
 
 @cache
@@ -135,9 +137,10 @@ def _warnings(run: Run, status: str, estimate: Estimate | None) -> list[str]:
     elif status == "converged" and estimate is not None and _has_cancelled(plan.goal, estimate):
         found.append("the integral is zero within the rounding of its parts, so rtol cannot be met. Pass atol")
     if estimate is not None:
-        found += dict.fromkeys([*([] if estimate.verdict else plan.goal.doubts(estimate)), *estimate.cautions])
-    if estimate is not None:
+        doubts = [] if estimate.verdict else plan.goal.doubts(estimate, is_bounded=run.has_levelled_off)
+        found += dict.fromkeys([*doubts, *estimate.cautions])
         found += _unmet_states(run)
+    found += remote_nans.warning(run, is_judged=status not in UNJUDGED)
     if run.state.n_nonfinite:
         found.append(f"{run.state.n_nonfinite:,} of {plan.spent:,} values were not finite and were counted as zero")
     if (earlier := run.state.continuation) and earlier.n_unused and plan.spent > earlier.n_evals:

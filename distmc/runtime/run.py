@@ -23,6 +23,7 @@ from distmc.stopping.estimate import UNRESOLVED, Estimate
 from distmc.stopping.student import is_zero
 
 PRESSED = 10  # If the highest point is among so many nearest to a face, no run converges without its last look.
+LEVEL = 0.05  # In ln |f|. At a pole the two highest values are seldom so close.
 
 
 class Run:
@@ -94,7 +95,11 @@ class Run:
             self._survey(self.job.survey(self.plan) or ())
             return
         assert state.solver is not None
-        state.highest = reply.highest.merge(state.highest) if reply.highest else state.highest
+        if reply.highest is not None:
+            state.highest = reply.highest.merge(state.highest)
+            state.ceiling = reply.highest.two_largest(state.ceiling)
+        if reply.remote_nans is not None:
+            state.remote_nans = reply.remote_nans.plus(state.remote_nans)
         state.n_nonfinite += reply.n_nonfinite
         state.log_boundary_mass = np.maximum(state.log_boundary_mass, reply.log_boundary_mass)
         state.size = _first_sizes(state.size, reply.size, self.plan.outputs)
@@ -189,6 +194,12 @@ class Run:
         unmet = goal.shortfalls(estimate) > 1
         is_floor = (goal.error(estimate) <= estimate.rounding) & (goal.tolerance(estimate) < 0.6 * estimate.rounding)
         return bool(unmet.any() and is_floor[unmet].all() and self.plan.spent >= estimate.fewest)
+
+    @property
+    def has_levelled_off(self) -> bool:
+        """Whether separate batches have found about the same highest value, as they do under a bounded f."""
+        ceiling = self.state.ceiling
+        return ceiling is not None and bool((ceiling[0] >= ceiling[1] - LEVEL).all())
 
     @property
     def is_futile(self) -> bool:

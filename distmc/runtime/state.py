@@ -12,6 +12,7 @@ from distmc.checkpoints.fingerprint import Fingerprint
 from distmc.problem.signature import Signature
 from distmc.statistics.failures import Failures
 from distmc.statistics.highest import HighestPoint
+from distmc.statistics.remote_nans import RemoteNans
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
@@ -57,9 +58,11 @@ class State(Stored):
     fingerprint: Fingerprint = field(default_factory=Fingerprint)
     n_placed: int = 0  # The evaluations that were told, but for last looks, which cut in ahead of the others.
     n_nonfinite: int = 0
+    remote_nans: RemoteNans | None = None
     failures: Failures = field(default_factory=Failures)
     log_boundary_mass: Array | float = -np.inf
     highest: HighestPoint | None = None  # Since the last look for a divergence.
+    ceiling: Array | None = None  # The two largest of the batches' highest ln |f|, as (2, outputs).
     diverges: bool = False
     size: Scaled | None = None  # About the mean of |f|, from the first batch in which each output was not zero.
     n_returned: int = 0  # Evaluations that came back, wanted or not.

@@ -26,6 +26,11 @@ class HighestPoint(Stored):
         rows = (np.abs(raw) if plain else values.log_sizes).argmax(axis=0)
         return HighestPoint(u[rows], values[rows].log_sizes.diagonal().copy())
 
+    def two_largest(self, earlier: Array | None) -> Array:
+        """The two largest among its `log_size` and the two `earlier` ones, in rising order, as (2, outputs)."""
+        earlier = np.full((2, len(self.log_size)), -np.inf) if earlier is None else earlier
+        return np.sort([*earlier, self.log_size], axis=0)[1:]
+
     def merge(self, other: "HighestPoint | None") -> "HighestPoint":
         if other is None:
             return self

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from distmc.statistics.derived import Derived
+from distmc.statistics.remote_nans import RemoteNans
 from distmc.statistics.scaled import Scaled
 from distmc.statistics.scores import Binning
 from distmc.stored import Array, Stored
@@ -35,12 +36,14 @@ class Values(Stored):
     failed: Array | None = None  # Which points did, if the run goes on without them.
     first_failure: str = ""
     binning: Binning | None = None
+    remote_nans: RemoteNans | None = None
 
     @staticmethod
     def concatenate(parts: Sequence["Values"]) -> "Values":
         jacobians = [part.log_jacobian for part in parts if part.log_jacobian is not None]
         failed = [np.zeros(len(part.raw), bool) if part.failed is None else part.failed for part in parts]
         corners = [np.full(len(p.raw), -np.inf) if p.log_corners is None else p.log_corners for p in parts]
+        nans = [part.remote_nans for part in parts if part.remote_nans]
         return Values(
             np.concatenate([part.raw for part in parts]),
             parts[0].log,
@@ -50,6 +53,7 @@ class Values(Stored):
             derived=Derived.concatenate([part.derived for part in parts]),
             failed=np.concatenate(failed) if any(part.failed is not None for part in parts) else None,
             first_failure=next((part.first_failure for part in parts if part.first_failure), ""),
+            remote_nans=reduce(RemoteNans.plus, nans) if nans else None,
             binning=parts[0].binning
             and replace(parts[0].binning, bins=np.concatenate([p.binning.bins for p in parts if p.binning])),
         )

@@ -14,6 +14,7 @@ ROUNDING = 2.0**-50
 FLAT = 2**16  # Values that are all the same may hide a rare event, so ask for this many.
 ALL_ZERO = 7 * 2**14  # And give up on zeros after this many.
 HEAVY, UNUSABLE = 0.55, 0.7  # Tail indices: the variance is infinite; a mean converges too slowly to trust.
+FEWEST_FOR_A_POWER = 1000  # Values. With fewer, the steep flank of a bounded f has as high an index as a pole.
 FREE_SHARE = 0.1  # Of the learning, for the outputs with no tolerance. With none, their mass could be lost.
 
 
@@ -98,19 +99,27 @@ class Goal(Stored):
             return None
         return "converged" if self.tail_index(estimate) < UNUSABLE else None
 
-    def doubts(self, estimate: Estimate) -> list[str]:
-        """Why the error bar may be too small."""
+    def doubts(self, estimate: Estimate, is_bounded: bool) -> list[str]:
+        """Why the error bar may be too small. `is_bounded` says that f's own values have been seen to level off."""
         doubts = list(estimate.doubts)
         index = self.tail_index(estimate)
+        is_measured = estimate.tail is not None and estimate.tail.count >= FEWEST_FOR_A_POWER
+        may_be_singular = is_measured and not is_bounded
         if index >= UNUSABLE:
+            remedy = "Check that the integral is finite; then raise" if may_be_singular else "Raise"
             doubts.append(
                 f"the estimate rests on a few points (tail index {min(index, 99):.2f}), so the true error may be far "
-                "larger. Check that the integral is finite; then raise max_evals, or shrink the box around the peak"
+                f"larger. {remedy} max_evals, or shrink the box around the peak"
             )
-        elif index >= HEAVY:
+        elif index >= HEAVY and may_be_singular:
             doubts.append(
                 f"the values have a heavy tail (index {index:.2f}) and their variance may be infinite, so the error "
                 "bar may be too small. A change of variable that removes the singularity would help"
+            )
+        elif index >= HEAVY and is_measured:
+            doubts.append(
+                f"the sampling has left the weighted values a heavy tail (index {index:.2f}), so the error bar may be "
+                "too small. A longer run would help"
             )
         if self.tail_index(estimate, of_free=True) >= UNUSABLE:
             doubts.append(
