@@ -28,6 +28,7 @@ class Progress:
         elapsed: Seconds since the start.
         fraction: A forecast of the part of the run that is done, from 0 to 1.
         cases: In a sweep, how many have ended and how many there are. The estimate is then that of the last to end.
+        stage: "starting", "first round", and then the estimate's stage, as in `Result.history`. Empty in a sweep.
 
     >>> seen = []
     >>> result = distmc.integrate(lambda x: x[:, 0], 0, 1, progress=seen.append)
@@ -41,6 +42,7 @@ class Progress:
     elapsed: float
     fraction: float
     cases: tuple[int, int] | None = None
+    stage: str = ""
 
 
 ProgressOption = bool | Callable[[Progress], object] | None

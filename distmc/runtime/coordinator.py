@@ -52,6 +52,7 @@ class Report(NamedTuple):
     checkpoint: bytes | None = None
     result: Result | None = None
     failure: BaseException | None = None
+    stage: str = "starting"
 
 
 class Handle(Protocol):
@@ -152,7 +153,8 @@ class Coordinator:
         if not run.unverified:
             blocks, lane.window.blocks = lane.window.blocks, []
         n_evals = plan.spent + (0 if run.status else sum(len(v.raw) for e in state.window for _, v in e.slices))
-        judged, estimate, error, _ = state.history[-1] if state.history else (0, math.nan, math.inf, "")
+        unjudged = 0, math.nan, math.inf, "first round" if state.solver else "starting"
+        judged, estimate, error, stage = state.history[-1] if state.history else unjudged
         needed = plan.goal.evals_needed(state.estimate, judged) if state.estimate else 0
         fraction = 1.0 if run.status else n_evals / max(min(needed or plan.max_evals, plan.max_evals), n_evals, 1)
         return Report(
@@ -166,6 +168,7 @@ class Coordinator:
             not run.unverified,
             blocks,
             checkpoint,
+            stage=stage,
         )
 
 

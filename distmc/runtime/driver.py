@@ -48,7 +48,7 @@ class Going:
     def progress(self) -> Progress:
         report, elapsed = self.report, 0.0 if self.began is None else time.monotonic() - self.began
         fraction = min(max(report.fraction, elapsed / max(self.deadline - (self.began or 0), 1e-9)), 1)
-        return Progress(report.n_evals, report.estimate, report.error, elapsed, fraction)
+        return Progress(report.n_evals, report.estimate, report.error, elapsed, fraction, stage=report.stage)
 
 
 class Ended(NamedTuple):

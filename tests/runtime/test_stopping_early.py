@@ -41,11 +41,11 @@ def test_max_time(workers):
         assert distmc.integrate(slow, 0, 1, max_time=1, workers=workers, **ENDLESS).status == "max_time"
 
 
-def test_the_bar_shows_estimate_error_and_time_left(monkeypatch, capsys):
+def test_the_bar_goes_to_stderr_and_can_be_turned_off(monkeypatch, capsys):
     monkeypatch.setattr(progress, "DELAY", 0)
     distmc.integrate(slow, 0, 1, method="plain", rtol=0.02, progress=True)
     out, err = capsys.readouterr()
-    assert not out and "±" in err and "left" in err
+    assert not out and "±" in err and "sampling" in err and "nan" not in err
     distmc.integrate(slow, 0, 1, method="plain", rtol=0.02, progress=False)
     assert capsys.readouterr() == ("", "")
 
