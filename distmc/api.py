@@ -217,7 +217,8 @@ def expect(
     Args:
         h: Maps an (n, d) array to (n,) or (n, ...) values. With one variable, d is 1.
         distribution: A distribution of `scipy.stats` (frozen or new-style, continuous or discrete, or a multivariate
-            normal), or a list of independent ones. Array parameters give one variable each.
+            normal), or a list of independent ones. Array parameters give one variable each. Every state of a discrete
+            table is drawn, however rare.
         proposal: Distributions of the same variables to draw from instead. They must draw, and often enough,
             wherever h matters: a part that they hardly ever reach is missed without a warning.
         correlation: A matrix that makes the variables dependent. It is that of their normal quantiles (a Gaussian
