@@ -110,7 +110,8 @@ def integrate(
         checkpoint: A file that the run keeps current, and continues from if it exists.
         checkpoint_every: Seconds between writes. By default 3, or more if that would take 2% of the time.
         evaluations: A folder that keeps every point with its value, as Parquet. A rerun takes them from there.
-        force_resume: Continue even though f no longer gives the values that the checkpoint or the folder recorded.
+        force_resume: Use the values in the checkpoint or the folder although f has changed. An edit of its source is
+            then recorded as harmless, and warned of no more.
         progress: None shows a bar on a terminal, True anywhere and False never. A function is given `Progress` records.
 
     Raises:

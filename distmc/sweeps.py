@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from distmc import checks
+from distmc import checks, files
 from distmc.checkpoints import identity
 from distmc.checkpoints.lock import locked_folder
 from distmc.errors import InputError, IntegrationWarning
@@ -33,6 +33,7 @@ from distmc.runtime.sweeping import Case, Sweeper
 
 SHARED_ONLY = ("workers", "address", "resources", "progress")
 RUN_OPTIONS = {field.name for field in fields(Options)} | {"warm_start", "learn_from"}
+PATHS = {"checkpoint", "evaluations", "warm_start", "learn_from"}
 PREVIOUS = "previous"
 MOST_ITEMS = 16  # Of a list whose items each get a column.
 
@@ -111,6 +112,8 @@ def _checked(cases: Any, shared: dict[str, Any], parameters: Mapping[str, inspec
             checks.choice(f"each name in {where} (the function's own parameters go in args)", name, parameters)
         if k >= 0 and (odd := [name for name in SHARED_ONLY if name in case]):
             raise InputError(f"{where} sets {odd[0]}, which all cases share: pass it to sweep itself")
+        for name in sorted(case.keys() & PATHS):  # Before any folder is made.
+            files.check_local(name, case[name])
         required = [name for name, p in parameters.items() if p.default is p.empty]
         if k >= 0 and (missing := [name for name in required if name not in case and name not in shared]):
             raise InputError(f"{where} lacks {missing[0]}: give it there, or to sweep itself as {missing[0]}=...")

@@ -7,8 +7,9 @@ import numpy as np
 
 from distmc.batches.batch import Batch, PointBatch, Reply
 from distmc.batches.plan import Plan
-from distmc.errors import InputError, RunError
+from distmc.errors import RunError
 from distmc.problem import probe
+from distmc.problem.caller import NO_POINTS_FAULT
 from distmc.problem.integrand import Problem
 from distmc.problem.sampler import SamplerProblem
 from distmc.samplers.base import Points
@@ -37,7 +38,7 @@ class Probe(Batch):
         try:
             return Reply(*probe.probe(problem, u if self.u is None else np.resize(self.u, u.shape)))
         except Exception as error:
-            if isinstance(error, InputError) or not problem.skips_failures:
+            if isinstance(error, NO_POINTS_FAULT) or not problem.skips_failures:
                 raise
             return self.failed()
 

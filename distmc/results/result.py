@@ -208,6 +208,8 @@ class Result:
     def to_arviz(self, n: int | None = None, rng: Any = None) -> Any:
         """ArviZ's own container, with the points of `resample` and their derived values as one chain.
 
+        A name that ArviZ reserves or refuses, such as `draw` or `a/b`, is changed, with a warning.
+
         >>> result = distmc.evidence(lambda p: -(p["mass"] ** 2), {"mass": stats.expon()}, rng=1)
         >>> result.to_arviz(500).posterior["mass"].shape
         (1, 500)

@@ -23,7 +23,7 @@ from distmc.options import TOLERANCES, Options
 from distmc.problem import alarm, conversion, external
 from distmc.problem.combined import Combined
 from distmc.problem.distributions import Distributions
-from distmc.problem.domain import reference_points
+from distmc.problem.domain import Domain, reference_points
 from distmc.problem.external import External
 from distmc.problem.hints import CutBox
 from distmc.problem.integrand import DEAR, DEAR_SIZES, FIXED_SIZES, Identified, Problem
@@ -33,7 +33,7 @@ from distmc.problem.program import Program
 from distmc.problem.sampler import SamplerProblem
 from distmc.problem.signature import Signature
 from distmc.problem.stretch import Stretched
-from distmc.problem.techniques import Binned, Technique
+from distmc.problem.techniques import Binned, Conditioning, Controls, Difference, Technique
 from distmc.results.rows import jsonable
 from distmc.runtime import warm_starts
 from distmc.runtime.state import State
@@ -215,7 +215,16 @@ def _rules(problem: Problem, method: Method, options: Options) -> tuple[str, ...
     return () if is_certain or isinstance(method, Enumeration) else allowed
 
 
+def _bound(technique: Technique, domain: Domain) -> Technique:
+    """Its function, which may be an external program too, learns which variables are discrete."""
+    if not isinstance(technique, Controls | Conditioning | Difference):
+        return technique
+    return replace(technique, function=external.bound(technique.function, domain.discrete_axes()))
+
+
 def _reducing(problem: Problem, method: Method, techniques: Sequence[Technique]) -> tuple[Problem, Method]:
+    if isinstance(techniques, Sequence):
+        techniques = [_bound(each, problem.domain) for each in techniques]
     combined = Combined(problem.f, techniques, len(problem.args), 1 + isinstance(problem, SamplerProblem))
     if method.name not in ("auto", "plain"):
         raise InputError(f'variance_reduction works on independent points, so with method="plain", not {method.name}')

@@ -204,6 +204,12 @@ def test_a_discrete_variable_is_written_as_an_integer(kind, tmp_path):
         program(np.array([[3.0, 3.0]]))
 
 
+def test_a_program_that_is_a_control_gets_integers_too():
+    control = distmc.Controls(STRICT["stdin"](), 2.5)
+    laws = [stats.randint(1, 5), stats.uniform()]
+    assert_holds(distmc.expect(lambda x: x.sum(axis=1), laws, variance_reduction=[control], **FEW), 3)
+
+
 def test_a_sum_gives_a_program_integers():
     program = distmc.Program(["sh", "-c", "echo $(({i} * {j}))"], inputs=["i", "j"])
     assert distmc.discrete_sum(program, [3, 4]).estimate == pytest.approx(18)

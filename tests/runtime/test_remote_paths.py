@@ -34,6 +34,7 @@ CALLS = {
     "learn_from": lambda path: distmc.integrate(np.exp, 0, 1, learn_from=path, checkpoint="run.ckpt"),
     "sweep checkpoint": lambda path: sweep(checkpoint=path),
     "sweep evaluations": lambda path: sweep(evaluations=path),
+    "sweep warm_start": lambda path: sweep(warm_start=path, checkpoint="kept"),
     "template": lambda path: distmc.Program("cat", inputs=["a"], template=path),
     "save": lambda path: distmc.integrate(np.exp, 0, 1, method="qmc").save(path),
     "save a sweep": lambda path: sweep(method="qmc").save(path),
