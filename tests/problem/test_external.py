@@ -207,9 +207,8 @@ def test_a_discrete_variable_is_written_as_an_integer(kind, tmp_path):
 def test_a_program_that_is_a_control_gets_integers_too():
     control = distmc.Controls(STRICT["stdin"](), 2.5)
     laws = [stats.randint(1, 5), stats.uniform()]
-    assert_holds(
-        distmc.expect(lambda x: x.sum(axis=1), laws, variance_reduction=[control], **FEW | {"method": "plain"}), 3
-    )
+    options = FEW | {"method": "plain", "max_evals": 400, "variance_reduction": [control]}
+    assert_holds(distmc.expect(lambda x: x.sum(axis=1), laws, **options), 3)
 
 
 def test_a_sum_gives_a_program_integers():
