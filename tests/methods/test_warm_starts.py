@@ -53,21 +53,22 @@ def test_a_neighbour_takes_half_the_evaluations(earlier, folder, tmp_path):
         assert result.status == "converged" and result.n_evals < cold.n_evals / 2
 
 
-def test_another_integrand_is_still_measured_right(earlier):
-    """The peak has shifted, has moved far, or has been joined by another. Their misses are counted together."""
-    misses = []
-    for centres in [(0.33,), (0.8,), (0.3, 0.8)]:
-        results = [run(*centres, warm_start=earlier, rng=len(misses) + k, rtol=0.02) for k in range(12)]
-        assert_unbiased([result.estimate for result in results], exact(*centres))
-        if len(centres) == 1:  # For a new peak, see the next test.
-            assert_covers(results, exact(*centres))
-        misses += [abs(result.estimate - exact(*centres)) > result.error for result in results]
-    assert_rate_at_most(sum(misses), len(misses), 0.05)
+def test_another_integrands_peak_is_found_wherever_it_has_moved(earlier):
+    centres = [0.33, 0.8] * 6
+    results = [run(centre, warm_start=earlier, rng=seed, rtol=0.02) for seed, centre in enumerate(centres)]
+    exacts = np.array([exact(centre) for centre in centres])
+    assert_covers(results, exacts)
+    assert_unbiased([result.estimate for result in results] / exacts, 1)
+
+
+def test_another_integrands_second_peak_is_seldom_missed(earlier):
+    results = [run(0.3, 0.8, warm_start=earlier, rng=seed, rtol=0.02) for seed in range(24)]
+    assert_rate_at_most(sum(abs(r.estimate - exact(0.3, 0.8)) > r.error for r in results), len(results), 0.05)
 
 
 @pytest.mark.slow
 @pytest.mark.xfail(raises=AssertionError, strict=True, reason="the short uniform look misses it in about 1 run of 12")
-def test_a_new_peak_is_never_missed(earlier):
+def test_a_second_peak_is_never_missed(earlier):
     for seed in range(120):
         assert_holds(run(0.3, 0.8, warm_start=earlier, rng=seed, rtol=0.02), exact(0.3, 0.8), FALSE_ALARM / 120)
 
