@@ -34,6 +34,8 @@ MOST_FILES = 60  # Of one case.
 FALSE_ALARM_A_FILE = FALSE_ALARM / (len(CASES) * MOST_FILES)  # So that FALSE_ALARM holds for all of them together.
 # Of the error and of the evaluations, to those of the worse of two undisturbed runs: the release's and today's.
 MOST_RATIO = 2
+# These methods' errors vary by a few percent between seeds. Losing a third of their points would show.
+STEADY_METHODS, MOST_STEADY_RATIO = ("plain", "stratified", "subdivision", "miser", "vegas"), 1.2
 
 
 class Release:
@@ -124,10 +126,18 @@ def assert_goes_on(name, path, stored, finished, paid_for, n_usual_repeats):
         assert np.isin(recorder.hashes, paid_for).sum() <= n_usual_repeats + RECHECKED
 
     assert_holds(unnamed(result), job.exact, FALSE_ALARM_A_FILE)
-    # A run can be unlucky by any factor. If it ends behind its own file too, it has lost what that held.
-    usual = np.maximum(unnamed(today).error, unnamed(finished).error) + 1e-12 * np.abs(job.exact)
-    error, stored_error = unnamed(result).error, unnamed(stored).error
-    assert np.all(error <= np.maximum(MOST_RATIO * usual, stored_error)), (error, usual, stored_error)
+    usual_error = np.maximum(unnamed(today).error, unnamed(finished).error) + 1e-12 * np.abs(job.exact)
+    assert_kept_its_work(unnamed(result), unnamed(stored), usual_error, job.exact)
+
+
+def assert_kept_its_work(result, stored, usual_error, exact):
+    if result.method in STEADY_METHODS:
+        most = MOST_STEADY_RATIO * usual_error
+    else:
+        # A run can be unlucky by any factor. If it also ends behind a right result in its file, it has lost something.
+        stored_error = np.where(np.abs(stored.estimate - exact) <= stored.error, stored.error, np.inf)
+        most = np.maximum(MOST_RATIO * usual_error, stored_error)
+    assert np.all(result.error <= most), (result.error, usual_error, stored.error)
 
 
 @pytest.mark.parametrize(("release", "name"), CASES)
