@@ -13,6 +13,7 @@ import distmc
 ROBBINS = (4 + 17 * 2**0.5 - 6 * 3**0.5 - 7 * math.pi) / 105 + math.log(1 + 2**0.5) / 5 + 0.4 * math.log(2 + 3**0.5)
 TABLE = stats.rv_discrete(values=([0, 1, 4], [0.7, 0.05, 0.25]))
 NORMAL = stats.multivariate_normal([1, -1], [[1, 1.2], [1.2, 4]])  # The sum of its variables has the variance 7.4.
+SPIKE = (1e-4 * math.pi) ** 1.5
 BOWL = math.log(math.pi / 100 * math.erf(5) ** 2)
 
 
@@ -57,7 +58,10 @@ JOBS_OF_0_1 = stopped.JOBS_OF_0_1 | {
     "auto-small": on_square(max_evals=800),
     "auto-restart": integral(lambda x: 1 + 30 * (np.abs(x - 0.55) < 0.04).all(axis=1), 3, 1 + 30 * 0.08**3),
     "evidence-tolerance": stopped.evidence(rtol=0.01, max_evals=10**6, eval_cost=0),
-    "hints": integral(spike, 3, (1e-4 * math.pi) ** 1.5, points=[0.45] * 3),
+    "hints": integral(spike, 3, SPIKE, points=[0.45] * 3),
+    "hints-background": integral(
+        lambda x: 1e-5 + spike(x), 3, 1e-5 + SPIKE, points=[0.45] * 3, rtol=1e-3, max_evals=10**6, rng=2
+    ),
     "proved-hints": integral(peak, 3, stopped.PEAK, points=[0.4] * 3, value_range=(0, 1), rtol=0.03, max_evals=10**6),
     "outputs": integral(moments, 2, np.array([1 / 3, 1 / 6, 1 / 10])),
     "complex": integral(lambda x: kink(x) * (1 + 2j), 2, (1 + 2j) / 3, method="subdivision"),

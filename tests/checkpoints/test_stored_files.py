@@ -93,6 +93,14 @@ def test_a_surrogate_of_version_1_that_missed_the_peak_is_not_chosen(tmp_path):
     assert_holds(result, job.exact)
 
 
+def test_what_hints_found_in_version_1_is_kept(tmp_path):
+    """The run was stopped in its first uniform points, which see only the background."""
+    job = RELEASE_JOBS["hints-background"]
+    result = job(checkpoint=shutil.copy(DATA / "after-hints.v1.ckpt", tmp_path), max_evals=100_000)
+    assert result.status == "converged"
+    assert_holds(result, job.exact)
+
+
 @pytest.mark.parametrize("path", sorted(DATA.glob("*-v1.ckpt")), ids=lambda path: path.stem)
 def test_a_run_with_no_budget_left_opens_whole(path, tmp_path):
     stored = distmc.load(path)

@@ -6,14 +6,15 @@ import numpy as np
 
 from distmc.batches.nodes import Nodes
 from distmc.batches.plan import Plan, ceil_pow2, floor_pow2
-from distmc.batches.replicates import Replicates, Samples
+from distmc.batches.replicates import Design, Replicates, Samples
 from distmc.batches.solver import Work
 from distmc.methods.auto import settings
 from distmc.methods.auto.blocks import Blocks
 from distmc.methods.auto.building import Building
+from distmc.methods.auto.candidates import faces
 from distmc.methods.auto.candidates.base import Builder
 from distmc.methods.auto.candidates.gaussians import GaussianMixture
-from distmc.methods.auto.candidates.table import BLEND, MIXTURE, NO_MAP
+from distmc.methods.auto.candidates.table import BLEND, FACES, MIXTURE, NO_MAP
 from distmc.methods.auto.estimating import Estimating
 from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.exploring import Exploring
@@ -88,8 +89,8 @@ def _from_pilots(plan: Plan, known: Knowledge, purpose: Purpose, work: Work) -> 
         return Estimating(
             estimator, {}, learning_evals, final["first"], final["settled"], budget=2 * plan.spent, need=need
         )
-    if not (work["fits"] or work["trials"] or work["building"]):
-        return Exploring(purpose, work["head_start"], pilots.get(NO_MAP))
+    if not (work["fits"] or work["building"]):
+        return _exploring(plan, known, purpose, work, pilots.get(NO_MAP))
     learning = Learning(purpose, tried=dict.fromkeys(pilots, 0.0))
     # The fits are worth more than the points that are left of their training, so they must first fill the store.
     # That comes before the pilots under way, since a surrogate is checked against the stored values.
@@ -101,6 +102,15 @@ def _from_pilots(plan: Plan, known: Knowledge, purpose: Purpose, work: Work) -> 
     busy = {e.name for e in learning.running} | {name for name, b in work["surrogates"].items() if b.waiting}
     learning.building = Building([name for name in work["building"] if name in busy])
     return learning
+
+
+def _exploring(plan: Plan, known: Knowledge, purpose: Purpose, work: Work, uniform: Estimator | None) -> Exploring:
+    """Nothing is fitted yet, so only the head start knows of the peaks that hints or tempering found."""
+    if NO_MAP in work["trials"]:
+        uniform = _adopt(plan, known, NO_MAP, *work["trials"][NO_MAP])
+    # Begun after a long uniform look, the wider tails would be those of a search for a remote event.
+    wide = None if uniform is None else known.start(plan, FACES, Design(faces.widened(plan.dim)))
+    return Exploring(purpose, work["head_start"], uniform, wide)
 
 
 def _drop_contradicted_surrogates(known: Knowledge) -> None:
