@@ -96,6 +96,15 @@ def undisturbed(name):
     return JOBS[name](recorder), n_repeated(recorder.hashes)
 
 
+def includes(details, stored):
+    """A result that is handed to the user has more details than a checkpoint's, at any depth."""
+    if isinstance(stored, dict):
+        return all(key in details and includes(details[key], item) for key, item in stored.items())
+    if isinstance(stored, list):
+        return len(details) == len(stored) and all(map(includes, details, stored))
+    return details == stored
+
+
 def assert_opens_whole(job, path, stored):
     """Stopped again before any new value, the run shows the stored result."""
 
@@ -106,7 +115,7 @@ def assert_opens_whole(job, path, stored):
         opened = job(lambda f: interrupt, checkpoint=path, rng=None)
     except KeyboardInterrupt as error:
         opened = error.result
-    assert opened.details == stored.details | {"continued": opened.details["continued"]}
+    assert includes(opened.details, stored.details), (opened.details, stored.details)
     for column in ("n_evals", "guaranteed", "regions", "history", "seed", "estimate", "error"):
         assert opened.to_arrow()[column].to_string() == stored.to_arrow()[column].to_string(), column
 
