@@ -31,6 +31,7 @@ class Reply(Stored):
     failures: Failures | None = None
     size: Scaled | None = None  # The mean of |f| at a few of the points.
     remote_nans: RemoteNans | None = None
+    extremes: Array | None = None  # With rare states, the least and the greatest of f's own values, as (2, outputs).
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +94,13 @@ class PointBatch(Batch):
     def reply(self, points: Points, values: Values) -> Reply:
         n_nonfinite = 0 if self.forgiving else values.n_nonfinite
         highest = HighestPoint.of(points.u, values) if self.adaptive else None
-        failed = values.failed
+        failed, volumes, extremes = values.failed, None, None
+        if failed is not None:
+            volumes = self.volumes(points)
+        if values.has_rare_states:
+            extremes = np.array([values.raw.min(axis=0), values.raw.max(axis=0)])
+            if volumes is not None and values.log_jacobian is not None:
+                volumes = volumes * np.exp(values.log_jacobian)
         return Reply(
             self.reduce(points, values),
             self.size,
@@ -101,9 +108,10 @@ class PointBatch(Batch):
             values.log_boundary_mass(self.log_weights(points)),
             values.known_values,
             highest,
-            None if failed is None else Failures.of(failed, values.first_failure, self.volumes(points)),
+            None if failed is None else Failures.of(failed, values.first_failure, volumes),
             _size(points, values),
             values.remote_nans,
+            extremes,
         )
 
 

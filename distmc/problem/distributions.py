@@ -193,33 +193,29 @@ class Distributions(Domain):
         if self.proposal is not None and not np.array_equal(self.proposal.discrete, self.target.discrete):
             raise InputError(f"proposal must have the distribution's {self.dim} variables, discrete where those are")
         self.median = self.target.quantile(np.full((1, self.dim), 0.5))
-        self.tables, self.root = self.target.tables() if proposal is None else {}, self.target.root
+        self.tables, self.root = (self.proposal or self.target).tables(), self.target.root
         self.state_floor = rare_states.floor_for(self.tables)
         # What a result records of the distributions.
         u, joints = np.outer([0.31, 0.97], np.ones(self.dim)), filter(None, (self.target, self.proposal))
         self.landmarks = [float(f"{x:.9g}") for joint in joints for x in joint.quantile(u).sum(axis=1)]
 
     def map(self, u: Array) -> tuple[Array, Array | None]:
-        if self.rare is not None:
-            plain, states, log_weights = self.rare.draw(u)
-            x = self.target.quantile(plain, self.by_row)
-            for axis, column in states.items():  # A state may be too narrow for a quantile to find.
-                x[:, axis] = column
-            return x, log_weights
+        plain, states, log_weights = (u, {}, None) if self.rare is None else self.rare.draw(u)
+        x = (self.proposal or self.target).quantile(plain, self.by_row)
+        for axis, column in states.items():  # A state may be too narrow for a quantile to find.
+            x[:, axis] = column
         if self.proposal is None:
-            return self.target.quantile(u, self.by_row), None
-        x = self.proposal.quantile(u, self.by_row)
+            return x, log_weights
         with np.errstate(invalid="ignore"):
             parts = x[:, None] if self.by_row else [x]
             log_ratio = np.concatenate([self.target.log_density(at) - self.proposal.log_density(at) for at in parts])
         outside = ~np.isfinite(log_ratio)
         x[outside], log_ratio[outside] = self.median, -np.inf  # There h need not be defined.
-        return x, log_ratio
+        return x, log_ratio if log_weights is None else log_ratio + log_weights
 
     def with_state_floor(self, floor: float) -> Domain:
         same = copy.copy(self)
         same.rare, same.has_jacobian = RareStates(self.tables, floor, self.root), True
-        same.measure = "the probability, with its rare states drawn more often"
         return same
 
     def tail_chances(self, u: Array) -> Array:

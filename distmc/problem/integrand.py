@@ -175,7 +175,8 @@ class Problem:
             raw, log_jacobian = self.flipped(raw, log_jacobian.imag[:, None] > 0), log_jacobian.real
         derived = Derived.blank(len(u)) if answers.all_failed else answers.derived
         values = Values(raw, self.log, log_jacobian, n_nonfinite, derived=derived, failed=failed, first_failure=first)
-        values = values if remote_nans is None else replace(values, remote_nans=remote_nans)
+        if remote_nans is not None or self.signature.state_floor:
+            values = replace(values, remote_nans=remote_nans, has_rare_states=bool(self.signature.state_floor))
         if not self.fingerprinted or not len(good := np.flatnonzero(self.is_usable(answers.values).all(axis=1))):
             return values
         rows = good[[len(good) // 2, (raw[good, 0].real if self.log else np.abs(raw[good, 0])).argmax()]]

@@ -17,6 +17,7 @@ from distmc.stored import Array, Ints
 LARGEST_FLOOR = 1 / 8
 RARE_SHARE = 1 / 4  # The most that the rare states of all variables get together. No weight then exceeds about 4/3.
 FEW_STATES, MOST_STATES = 4, 4096  # Of a family: so few have no tails to speak of; more are not listed.
+UNLISTED = 1e-12  # The mass that rounding may take from a list of all the states.
 EDGE = 2.0**-53
 
 
@@ -62,10 +63,19 @@ def tables_of(given: Any, dim: int) -> list[Table | None]:
     family = getattr(given, "dist", given)
     if hasattr(family, "xk"):  # It was given as a table, whose order may mean nothing.
         return [Table.of(family.xk + (low - family.xk[0]), np.asarray(family.pk, float)) for low in lowest]
-    if not (longest := (highest - lowest).max()) < MOST_STATES:
+    longest = (highest - lowest).max()
+    is_users_own = not type(family).__module__.startswith("scipy.")  # It may be a table that states no last value.
+    if not (longest < MOST_STATES or (is_users_own and np.isfinite(lowest).all())):
         return [None] * dim
-    states = lowest + np.arange(longest + 1)[:, None]
-    masses = np.reshape(given.pmf(states), states.shape)
+    states = lowest + np.arange(min(longest + 1, MOST_STATES))[:, None]
+    try:
+        masses = np.reshape(given.pmf(states), states.shape)
+    except Exception:  # The user's own formula need not hold beyond the states that have mass.
+        return [None] * dim
+    if longest >= MOST_STATES:
+        masses = np.where(masses > EDGE, masses, 0)  # No quantile reaches further into an endless tail.
+    if not np.allclose(masses.sum(axis=0), 1, rtol=0, atol=UNLISTED):
+        return [None] * dim
     tables = [Table.of(*columns) for columns in zip(states.T, masses.T, strict=True)]
     return [table if len(table.states) <= FEW_STATES or table.has_valley else None for table in tables]
 

@@ -29,11 +29,8 @@ def widened(plan: Plan, interval: tuple[Any, Any], share: Share) -> tuple[Any, A
 
 def warning(plan: Plan, failures: Failures, share: Share) -> str:
     problem = plan.problem
-    whole = problem.domain.measure
-    if problem.is_likelihood:
-        whole = "the prior" + ", with its rare states drawn more often" * bool(problem.signature.state_floor)
-    elif isinstance(problem, LimitState):
-        whole = "the probability"
+    whole = "the probability" if problem.signature.state_floor else problem.domain.measure
+    whole = "the prior" if problem.is_likelihood else whole
     part = f"about {100 * share.value:.2g}% of {whole}" if share.value else f"too little of {whole} to measure"
     part = f"an unknown part of {whole}" if np.isnan(share.value) else part
     if isinstance(problem, LimitState):

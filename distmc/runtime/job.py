@@ -139,8 +139,8 @@ class Job:
 
     @property
     def state_floor(self) -> float:
-        """Bounds on the values already limit what a rare state can add, and weighted values would break them."""
-        return 0.0 if self.problem.value_range else self.problem.domain.state_floor
+        """A proof already allows for what a rare state can add, and weighted values would break its bounds."""
+        return 0.0 if self.rules else self.problem.domain.state_floor
 
     def identity(self) -> dict[str, Any]:
         """What must not change between a checkpoint and the run that continues it, besides the function's values."""

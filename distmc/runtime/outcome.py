@@ -137,7 +137,7 @@ def _warnings(run: Run, status: str, estimate: Estimate | None) -> list[str]:
     elif status == "converged" and estimate is not None and _has_cancelled(plan.goal, estimate):
         found.append("the integral is zero within the rounding of its parts, so rtol cannot be met. Pass atol")
     if estimate is not None:
-        doubts = [] if estimate.verdict else plan.goal.doubts(estimate, is_bounded=run.has_levelled_off)
+        doubts = [] if estimate.verdict else plan.goal.doubts(estimate, run.has_levelled_off, run.is_constant)
         found += dict.fromkeys([*doubts, *estimate.cautions])
         found += _unmet_states(run)
     found += remote_nans.warning(run, is_judged=status not in UNJUDGED)

@@ -21,21 +21,23 @@ HARMLESS = 0.1  # Of the tolerance, or of the error if that is larger.
 def refusal(run: Run) -> InputError | None:
     """The error that ends the run, if they may matter."""
     nans, estimate, goal = run.state.remote_nans, run.state.estimate, run.plan.goal
-    if nans is None or estimate is None:
+    if nans is None or estimate is None or run.plan.problem.zero_nonfinite:
         return None
     allowed = HARMLESS * np.maximum(goal.tolerance(estimate), goal.error(estimate))
     if not is_zero(estimate) and (_most_missing(run, nans, estimate) <= allowed).all():
         return None
+    afresh = " and start afresh, since the checkpoint counts them as zero" if run.job.options.checkpoint else ""
     return InputError(
         f"{run.plan.problem.name} returned nan at {nans.where}. That is far out in the tails, but it may matter to the "
-        'result. Mend it, or pass nonfinite="zero" to count such values as zero'
+        f'result. Pass nonfinite="zero" to count such values as zero, or mend it{afresh}'
     )
 
 
 def warning(run: Run, is_judged: bool) -> list[str]:
     if (nans := run.state.remote_nans) is None:
         return []
-    verdict = ": too little lies there to matter" if is_judged and run.state.estimate else ""
+    has_passed = is_judged and run.state.estimate is not None and not run.plan.problem.zero_nonfinite
+    verdict = ": too little lies there to matter" if has_passed else ""
     return [
         f"{run.plan.problem.name} returned nan at {nans.count:,} points far out in the tails, such as {nans.where}. "
         f"They were left out{verdict}"

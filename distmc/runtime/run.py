@@ -11,6 +11,7 @@ from distmc.batches.batch import Batch, Reply
 from distmc.batches.checks import PoleCheck, Probe, Screen
 from distmc.batches.survey import Survey
 from distmc.checkpoints.fingerprint import Recheck
+from distmc.problem.integrand import Problem
 from distmc.problem.limit_state import LimitState
 from distmc.problem.signature import Signature
 from distmc.problem.stretch import Stretch
@@ -20,7 +21,7 @@ from distmc.runtime.state import Entry, State
 from distmc.statistics.scaled import Scaled
 from distmc.stopping.divergence import DIVERGES, Rays
 from distmc.stopping.estimate import UNRESOLVED, Estimate
-from distmc.stopping.student import is_zero
+from distmc.stopping.student import FLAT, is_zero
 
 PRESSED = 10  # If the highest point is among so many nearest to a face, no run converges without its last look.
 LEVEL = 0.05  # In ln |f|. At a pole the two highest values are seldom so close.
@@ -100,6 +101,11 @@ class Run:
             state.ceiling = reply.highest.two_largest(state.ceiling)
         if reply.remote_nans is not None:
             state.remote_nans = reply.remote_nans.plus(state.remote_nans)
+        if reply.extremes is not None:
+            known = reply.extremes if state.extremes is None else state.extremes
+            state.extremes = np.array(
+                [np.minimum(known[0], reply.extremes[0]), np.maximum(known[1], reply.extremes[1])]
+            )
         state.n_nonfinite += reply.n_nonfinite
         state.log_boundary_mass = np.maximum(state.log_boundary_mass, reply.log_boundary_mass)
         state.size = _first_sizes(state.size, reply.size, self.plan.outputs)
@@ -115,7 +121,8 @@ class Run:
             estimate = estimate.allowing_boundary(state.log_boundary_mass, state.first)
             if not isinstance(self.job.problem, LimitState):
                 estimate = estimate.allowing_rounding(state.size, self._epsilon(estimate))
-            estimate = replace(estimate, fewest=max(estimate.fewest, self.plan.problem.signature.evals_for_states))
+            fewest = max(estimate.fewest, self.plan.problem.signature.evals_for_states, FLAT if self.is_constant else 0)
+            estimate = replace(estimate, fewest=fewest)
             state.estimate = estimate = _doubted(estimate, state.diverges)
             state.history.append((agenda.n_evals, *headline(self.plan, estimate), estimate.stage))
         self._go_on(judge=estimate is not None)
@@ -194,6 +201,12 @@ class Run:
         unmet = goal.shortfalls(estimate) > 1
         is_floor = (goal.error(estimate) <= estimate.rounding) & (goal.tolerance(estimate) < 0.6 * estimate.rounding)
         return bool(unmet.any() and is_floor[unmet].all() and self.plan.spent >= estimate.fewest)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether an integrand has had the same value at every point, though its weighted values differ."""
+        extremes = self.state.extremes
+        return extremes is not None and type(self.job.problem) is Problem and bool((extremes[0] == extremes[1]).all())
 
     @property
     def has_levelled_off(self) -> bool:

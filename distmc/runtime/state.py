@@ -63,6 +63,7 @@ class State(Stored):
     log_boundary_mass: Array | float = -np.inf
     highest: HighestPoint | None = None  # Since the last look for a divergence.
     ceiling: Array | None = None  # The two largest of the batches' highest ln |f|, as (2, outputs).
+    extremes: Array | None = None  # Of f's own values, if the weights of rare states would hide that they are equal.
     diverges: bool = False
     size: Scaled | None = None  # About the mean of |f|, from the first batch in which each output was not zero.
     n_returned: int = 0  # Evaluations that came back, wanted or not.

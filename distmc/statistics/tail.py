@@ -71,12 +71,22 @@ class Tail(Stored):
         scores = self.filled and self.filled.times(weight), self.reservoir and self.reservoir.times(weight)
         return Tail(self.count, top, None if products is None else products * weight**2, *scores)
 
+    @property
+    def n_largest(self) -> int:
+        """How many of the largest values its index rests on."""
+        return min(KEPT, self.count // (16 if _kept(self.top.data) > 4 * FEWEST_KEPT else 256), len(self.top.data) - 1)
+
+    @property
+    def index_noise(self) -> float:
+        """The relative standard error of its index."""
+        return max(self.n_largest, 1) ** -0.5
+
     def index(self) -> Array:
         """Hill's estimate of the tail index: from 1/2 there is no variance, and from 1 no mean.
 
         It is huge when only a few values stand out at all.
         """
-        k = min(KEPT, self.count // (16 if _kept(self.top.data) > 4 * FEWEST_KEPT else 256), len(self.top.data) - 1)
+        k = self.n_largest
         if k < 4:
             return np.zeros(len(self.top.exponent))
         logs = np.log(np.maximum(self.top.data[: k + 1], 1e-300))

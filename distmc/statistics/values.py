@@ -37,6 +37,7 @@ class Values(Stored):
     first_failure: str = ""
     binning: Binning | None = None
     remote_nans: RemoteNans | None = None
+    has_rare_states: bool = False  # Whether the Jacobian holds the weights of such states.
 
     @staticmethod
     def concatenate(parts: Sequence["Values"]) -> "Values":
@@ -54,6 +55,7 @@ class Values(Stored):
             failed=np.concatenate(failed) if any(part.failed is not None for part in parts) else None,
             first_failure=next((part.first_failure for part in parts if part.first_failure), ""),
             remote_nans=reduce(RemoteNans.plus, nans) if nans else None,
+            has_rare_states=parts[0].has_rare_states,
             binning=parts[0].binning
             and replace(parts[0].binning, bins=np.concatenate([p.binning.bins for p in parts if p.binning])),
         )

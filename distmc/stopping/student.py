@@ -99,12 +99,11 @@ class Goal(Stored):
             return None
         return "converged" if self.tail_index(estimate) < UNUSABLE else None
 
-    def doubts(self, estimate: Estimate, is_bounded: bool) -> list[str]:
-        """Why the error bar may be too small. `is_bounded` says that f's own values have been seen to level off."""
+    def doubts(self, estimate: Estimate, is_bounded: bool, is_constant: bool) -> list[str]:
+        """Why the error bar may be too small. The flags say that f's own values have levelled off, or never varied."""
         doubts = list(estimate.doubts)
         index = self.tail_index(estimate)
-        is_measured = estimate.tail is not None and estimate.tail.count >= FEWEST_FOR_A_POWER
-        may_be_singular = is_measured and not is_bounded
+        may_be_singular = estimate.tail is not None and estimate.tail.count >= FEWEST_FOR_A_POWER and not is_bounded
         if index >= UNUSABLE:
             remedy = "Check that the integral is finite; then raise" if may_be_singular else "Raise"
             doubts.append(
@@ -116,17 +115,17 @@ class Goal(Stored):
                 f"the values have a heavy tail (index {index:.2f}) and their variance may be infinite, so the error "
                 "bar may be too small. A change of variable that removes the singularity would help"
             )
-        elif index >= HEAVY and is_measured:
+        elif index >= HEAVY and estimate.tail is not None and index * (1 - estimate.tail.index_noise) > 0.5:
             doubts.append(
-                f"the sampling has left the weighted values a heavy tail (index {index:.2f}), so the error bar may be "
-                "too small. A longer run would help"
+                f"a few large values make up much of the spread (tail index {index:.2f}), so the error bar may be too "
+                "small. A longer run would help"
             )
         if self.tail_index(estimate, of_free=True) >= UNUSABLE:
             doubts.append(
                 "an output with no tolerance rests on a few points, so its true error may be far larger. If you need "
                 "it, give it a tolerance too"
             )
-        flat = _is_flat(estimate) and not is_zero(estimate) and estimate.bounds is None
+        flat = (is_constant or _is_flat(estimate)) and not is_zero(estimate) and estimate.bounds is None
         if flat and estimate.tail is not None and estimate.tail.count < FLAT // 4:
             doubts.append("every value was the same, which so few points cannot tell from a rare event")
         return doubts

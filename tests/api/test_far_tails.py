@@ -65,6 +65,15 @@ def test_nan_that_may_matter_is_an_error(name):
     assert caught.value.result.status == "failed"
 
 
+def test_the_remedies_for_such_a_nan_work_with_a_checkpoint(path):
+    f, options = MATTERS["the integrand rises to it"][1], {"rtol": 0.05, "rng": 0, "checkpoint": path} | SURE
+    with pytest.raises(distmc.InputError, match="mend it and start afresh"):
+        distmc.expect(f, [NORMAL] * 2, **options)
+    result = distmc.expect(f, [NORMAL] * 2, nonfinite="zero", **options)
+    assert "left out" in result.warnings[-1] and "too little" not in result.warnings[-1]
+    assert_holds(result, math.exp(12.5) * NORMAL.cdf(0.5))
+
+
 def test_such_a_nan_is_not_forgotten_and_keeps_the_bits(path, monkeypatch):
     def run(**options):
         return distmc.evidence(with_idle_nan(7), [stats.norm(0, 2)] * 7, rng=0, **options)

@@ -31,7 +31,7 @@ def test_every_method_meets_it(method):
 
 class Gap(stats.rv_discrete):
     def _pmf(self, k):
-        return np.where(k == 5, 1e-7, (1 - 1e-7) / 10)
+        return np.where(k == 5, 1e-7, (1 - 1e-7) / 10) * (k <= 10)
 
 
 LONG = np.where(np.arange(300) == 123, 1e-30, 1 / 299)
@@ -41,6 +41,7 @@ LAWS = {
     "shifted": (stats.rv_discrete(values=([0.5, 1.5, 4], MASSES))(loc=2), 3.5, 1e-5),
     "a switch": (stats.bernoulli(1e-9), 1, 1e-9),
     "in a family of the user's": (Gap(a=0, b=10), 5, 1e-7),
+    "in one with no last state": (Gap(a=0), 5, 1e-7),
     "among array parameters": (stats.bernoulli([0.5, 1e-6]), 1, 1e-6),
 }
 
@@ -70,6 +71,30 @@ def test_under_a_copula(matrix):
 
     result = distmc.expect(h, [NORMAL, table(MASSES), NORMAL], correlation=correlation, rtol=0.05, rng=0, **SURE)
     assert_holds(result, 1 + np.array([0.6, 0.5]) * NORMAL.ppf(0.7 + 5e-6))
+
+
+@pytest.mark.parametrize(
+    "options", [{"proposal": [table(MASSES), stats.norm(0, 1.5)]}, {"value_range": (0, 1e5), "stop": "student"}]
+)
+def test_with_a_proposal_or_a_stated_range(options):
+    assert_holds(distmc.expect(cost, [table(MASSES), NORMAL], rtol=0.05, rng=0, **options, **SURE), 2.29998)
+
+
+def test_its_weights_do_not_make_equal_values_look_varied():
+    def run(**options):
+        def h(x):
+            return 1 + 1e3 * (abs(x[:, 1] - 0.4) < 0.01) * (abs(x[:, 2] - 0.6) < 0.005)
+
+        return distmc.expect(h, [stats.bernoulli(0.03), stats.uniform(), stats.uniform()], rng=0, **options, **SURE)
+
+    assert_holds(run(rtol=0.05, max_evals=10**5), 1.2)
+    assert "every value was the same" in run(rtol=0, max_evals=128).warnings[0]
+
+
+def test_a_rare_state_that_fails_is_given_its_true_share():
+    options = {"method": "qmc", "vectorized": False, "on_failure": "skip", "rtol": 0, "max_evals": 2000, "rng": 0}
+    result = distmc.expect(lambda x: 1 / int(x[0] - 1), [table(MASSES), NORMAL], **options)
+    assert result.details["failures"]["share"] == pytest.approx(1e-5, rel=0.05)
 
 
 def test_a_proof_keeps_its_bounds():
