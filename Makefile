@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install compiled demo quick test test-slow test-oldest lint docs
+.PHONY: install compiled demo quick test test-slow test-oldest figures lint docs
 
 install: .venv/installed-dev
 
@@ -35,6 +35,9 @@ test-oldest:
 	.venv-oldest/bin/pip install --quiet --editable '.[dev]' \
 		$$(sed -nE '/^(dependencies|plot) =/,/]$$/s/.*"([a-z]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml)
 	.venv-oldest/bin/pytest -q $(PARALLEL)
+
+figures: install
+	$(BIN)/python benchmarks/figures.py
 
 lint: install
 	$(BIN)/ruff check .
