@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from distmc.adapt.bfgs import Climb
 from distmc.batches.draws import Ends, RunningMean
 from distmc.batches.nodes import BoxNodes, SplicedPoints, Stencils
 from distmc.batches.replicates import Design, Replicates, Samples
@@ -42,7 +43,6 @@ from distmc.methods.chains.population import Population
 from distmc.methods.chains.tempering import TemperingPass
 from distmc.methods.chains.tpa import Ladder, LadderPass, TpaPass, TpaRuns
 from distmc.methods.evidence.chains import Chains, Trial
-from distmc.methods.evidence.climb import Climb
 from distmc.methods.evidence.lessons import Lesson
 from distmc.methods.evidence.requests import Request
 from distmc.methods.evidence.sampling import Mark, Sampling, Walking
@@ -171,7 +171,7 @@ KINDS: dict[str, tuple[type, str]] = {
     "long replicates": (Estimator, _ESTIMATOR),
     "pilot round": (Round, "estimate size n_before"),
     "forecast": (Forecast, "deviation rate floor rare"),
-    "exploration": (Exploring, "head_start uniform wide hinted heads"),
+    "exploration": (Exploring, "head_start uniform wide hinted heads climbs n_ascents"),
     "warm start": (Warming, "exploring learned round heads"),
     "learned": (Learned, "dim fits shares losers n_cold u log_size log_volume"),
     "learning": (Learning, "training building running tried size n_searches trailing"),

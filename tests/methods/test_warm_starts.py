@@ -67,7 +67,6 @@ def test_another_integrands_second_peak_is_seldom_missed(earlier):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(raises=AssertionError, strict=True, reason="the short uniform look misses it in about 1 run of 12")
 def test_a_second_peak_is_never_missed(earlier):
     for seed in range(120):
         assert_holds(run(0.3, 0.8, warm_start=earlier, rng=seed, rtol=0.02), exact(0.3, 0.8), FALSE_ALARM / 120)

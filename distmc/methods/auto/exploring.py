@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from distmc.adapt.bfgs import Climb
 from distmc.batches.batch import Batch
 from distmc.batches.plan import Plan, floor_pow2
 from distmc.batches.replicates import Design
@@ -31,7 +32,6 @@ BLANK_SHARE, SPARSE_SHARE, NARROW_SHARE = 1 / 3, 1 / 6, 1 / 8
 WIDENING = 2**12  # From so many zeros on, each look at the tails of distributions goes further out.
 SOON = 4  # Times the evaluations so far.
 POINTS_A_HINT = 2048  # About a hundred at each scale.
-POINTS_A_VALLEY, MOST_BASIN_POINTS = 12, 768  # Only the highest are told apart. Their distances take the square.
 
 
 @dataclass
@@ -42,6 +42,8 @@ class Exploring(Stage):
     wide: Estimator | None = None
     hinted: Estimator | None = None
     heads: Array | None = None  # Of the basins, once they have been told apart.
+    climbs: list[Climb] | None = None  # From the outliers, once those have been looked for.
+    n_ascents: int = 0  # The rounds that those searches have had.
 
     def ask(self, plan: Plan, known: Knowledge) -> Stage:
         if plan.pending:
@@ -70,13 +72,15 @@ class Exploring(Stage):
             return Estimating.of(plan, known, NO_MAP, {})
         if narrow and self.heads is None and self.ask_valleys(plan, known):
             return self
+        if self.heads is not None and self.ask_ascent(plan, known, self.heads):
+            return self
         known.peaked = self.head_start is not None or known.store.effective_size < settings.PEAKED * len(known.store)
         if not known.peaked and self.purpose == Purpose():
             need = forecast(plan, known, NO_MAP, None).points(known.wanted(plan))
             if need <= min(max(SOON * plan.spent, settings.fewest_evals(plan)), plan.remaining):
                 return Estimating.of(plan, known, NO_MAP, {}, need=need)  # Done before any learning could pay.
         learning = Learning(self.purpose)
-        learning.training.begin(plan, known, self.head_start, self.heads)
+        learning.training.begin(plan, known, self.head_start, self.heads, self.climbs if self.n_ascents else None)
         return learning
 
     def estimators(self) -> list[Estimator]:
@@ -101,10 +105,31 @@ class Exploring(Stage):
         lengths = [size // settings.REPLICATES] * settings.REPLICATES
         estimator.extend(plan, lengths, stores or known.store.effective_size > 0, known.log_scale)
 
+    @property
+    def rising(self) -> list[Climb]:
+        return [climb for climb in self.climbs or () if climb.is_rising]
+
+    def ask_ascent(self, plan: Plan, known: Knowledge, heads: Array) -> bool:
+        """Ask for the next step of the searches from outliers. Returns whether there is one."""
+        if self.climbs is None:
+            self.climbs = basins.climbs_from_outliers(known.store.sizes, heads)
+        if not self.rising or self.n_ascents >= basins.ASCENT_ROUNDS:
+            return False
+        ascent = basins.Ascent(z=np.hstack([climb.points() for climb in self.rising]), log_scale=known.log_scale)
+        if ascent.size > settings.FIRST_SHARE * plan.remaining:
+            return False
+        plan.add(ascent)
+        return True
+
+    def tell_ascent(self, heights: Array) -> None:
+        climbs = self.rising
+        ends = np.cumsum([climb.n_points for climb in climbs])
+        for climb, own in zip(climbs, np.split(heights, ends[:-1]), strict=True):
+            climb.tell(own)
+        self.n_ascents += 1
+
     def ask_valleys(self, plan: Plan, known: Knowledge) -> bool:
-        assert known.store.points is not None
-        count = min(len(known.store) // POINTS_A_VALLEY, MOST_BASIN_POINTS)
-        valleys = basins.Valleys.among(known.store.points, count, known.log_scale)
+        valleys = basins.Valleys.among(known.store.sizes, basins.n_tested(len(known.store)), known.log_scale)
         sloped = len(np.unique(valleys.top.log_size)) > valleys.size / 2  # Otherwise there is nothing to climb.
         if (
             wanted := sloped
@@ -115,6 +140,9 @@ class Exploring(Stage):
         return wanted
 
     def tell(self, plan: Plan, known: Knowledge, batch: Batch, summary: Any) -> Estimate | None:
+        if isinstance(batch, basins.Ascent):
+            self.tell_ascent(summary)
+            return None
         if not isinstance(batch, BlockBatch):
             self.heads = summary
             return None

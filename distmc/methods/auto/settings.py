@@ -2,6 +2,7 @@
 
 import math
 
+from distmc.adapt.multistart import MOST_PAIRED_DIM
 from distmc.batches.plan import Plan, floor_pow2
 
 # Replicates. Few long ones are the most accurate, and the blocks within them steady the error.
@@ -82,9 +83,11 @@ def first_round(plan: Plan) -> int:
 
 def widest_look(plan: Plan) -> int:
     """Where there is one narrow peak there may be others, and only uniform points find them."""
-    return floor_pow2(
-        min(2 * FIRST_SHARE * plan.max_evals, WIDEST_LOOK / (1 if plan.dim > 2 else 2), STORE_NUMBERS / plan.dim)
-    )
+    useful = WIDEST_LOOK if plan.dim > 2 else WIDEST_LOOK / 2
+    # Cheap points cost less than a lost peak. In many dimensions, twice as many would reach hardly any further.
+    if is_hurried(plan) and 2 < plan.dim <= MOST_PAIRED_DIM:
+        useful *= 2
+    return floor_pow2(min(2 * FIRST_SHARE * plan.max_evals, useful, STORE_NUMBERS / plan.dim))
 
 
 def fitted_points(plan: Plan) -> int:

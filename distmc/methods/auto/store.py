@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from distmc.batches.replicates import Design
+from distmc.batches.replicates import Design, Samples
 from distmc.methods.auto.settings import FEWEST_STORED, STORE_NUMBERS
 from distmc.samplers.base import Blend, PointSet, Sampler
 from distmc.statistics.scaled import Scaled
@@ -90,6 +90,12 @@ class Store(Stored):
 
     def __len__(self) -> int:
         return len(self.source)
+
+    @property
+    def sizes(self) -> Samples:
+        """Its points, with ln of the integrand's size at each."""
+        assert self.points is not None
+        return Samples(self.points.u, self.points.log_size)
 
     @property
     def log_volume(self) -> Array:

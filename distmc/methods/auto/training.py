@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from distmc.adapt.bfgs import Climb
 from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
 from distmc.methods.auto import basins, blending, building, settings
@@ -116,11 +117,13 @@ class Training(Stored):
         samplers, shares = zip(*parts, (Uniform(plan.dim), UNIFORM_SEARCH_SHARE), strict=True)
         return Design(Blend(samplers, np.array(shares) / sum(shares)))
 
-    def begin(self, plan: Plan, known: Knowledge, start: Posterior | None, heads: Array | None) -> None:
-        """Start from where the integrand is known to lie, and from the highest points of its separate basins."""
+    def begin(
+        self, plan: Plan, known: Knowledge, start: Posterior | None, heads: Array | None, climbs: list[Climb] | None
+    ) -> None:
+        """Start from where the integrand is known to lie, from the heads of its basins, and from local searches."""
         mixture = known.candidates.get(MIXTURE)
         most = min(MOST_COMPONENTS, int(plan.max_evals / 200 / mixture_fit.points_needed(plan.dim)))
-        heads = heads[:most] if heads is not None and min(len(heads), most) > 1 else None
+        heads = heads[:most] if heads is not None and most > 1 and (len(heads) > 1 or climbs) else None
         if start is None and heads is None:
             return
         self.fit(plan, known)
@@ -131,6 +134,7 @@ class Training(Stored):
             if heads is not None:
                 # Not fitted to the exploration, whose few points on a narrow peak would yield to a broad one.
                 around = basins.around(heads, len(known.store))
+                around = around + basins.at_ends(climbs) if climbs else around
                 mixture.climb(around if found is None else found + around)
 
 

@@ -11,16 +11,16 @@ import numpy as np
 
 from distmc.batches.batch import Batch
 from distmc.batches.plan import Plan, floor_pow2
-from distmc.batches.replicates import Design
+from distmc.batches.replicates import Design, Samples
 from distmc.methods.auto import basins, blending, settings
 from distmc.methods.auto.candidates.base import Builder, TrainingSet
 from distmc.methods.auto.candidates.table import BLEND, FACES, NO_MAP
 from distmc.methods.auto.estimator import BlockBatch, Estimator
-from distmc.methods.auto.exploring import MOST_BASIN_POINTS, POINTS_A_VALLEY, Exploring
+from distmc.methods.auto.exploring import Exploring
 from distmc.methods.auto.knowledge import Knowledge
 from distmc.methods.auto.learning import Learning
 from distmc.methods.auto.stage import Stage
-from distmc.methods.auto.store import Evaluations, WeightedSample
+from distmc.methods.auto.store import WeightedSample
 from distmc.methods.auto.training import HEAD_START_FITS, Training
 from distmc.samplers.base import PointSet, Uniform
 from distmc.samplers.learned import Learned
@@ -107,12 +107,11 @@ class Warming(Stage):
     def ask_valleys(self, plan: Plan, known: Knowledge) -> bool:
         store = known.store
         assert self.round is not None and store.points is not None
-        own, others = (store.points[np.flatnonzero((store.source == self.round.key) == side)] for side in (True, False))
-        count = min(len(others) // POINTS_A_VALLEY, MOST_BASIN_POINTS)
-        tops = [
-            part[np.argsort(-part.log_size, kind="stable")[:n]] for part, n in ((own, KNOWN_HEADS), (others, count))
-        ]
-        valleys = basins.Valleys.among(Evaluations.concatenate(tops), KNOWN_HEADS + count, known.log_scale)
+        is_own = store.source == self.round.key
+        own, others = (Samples(store.points.u[rows], store.points.log_size[rows]) for rows in (is_own, ~is_own))
+        count = basins.n_tested(len(others.u))
+        tops = Samples.concatenate([basins.highest(own, KNOWN_HEADS), basins.highest(others, count)])
+        valleys = basins.Valleys.among(tops, KNOWN_HEADS + count, known.log_scale)
         if wanted := plan.dim <= settings.MOST_COVARIANCE_DIM and 0 < valleys.size < plan.remaining // 8:
             plan.add(valleys)
         return wanted

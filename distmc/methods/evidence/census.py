@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from distmc.adapt.bfgs import Climb
 from distmc.batches.plan import Plan
 from distmc.methods.evidence import settings
-from distmc.methods.evidence.climb import Climb
 from distmc.samplers.flows.mixture_fit import MOST_FLOWS
 from distmc.statistics.weights import log_sum
 from distmc.stored import Array, Stored

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from distmc.adapt.bfgs import Climb
 from distmc.batches.plan import Plan, ceil_pow2
 from distmc.methods.evidence import settings, starts
 from distmc.methods.evidence.census import Census
-from distmc.methods.evidence.climb import Climb
 from distmc.methods.evidence.requests import Evaluated, Request
 from distmc.samplers.base import normal
 from distmc.sequences import quasirandom

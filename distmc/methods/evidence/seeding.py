@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from distmc.adapt.bfgs import Climb
 from distmc.batches.plan import Plan
 from distmc.methods.evidence import settings
 from distmc.methods.evidence.chains import Chains
-from distmc.methods.evidence.climb import Climb
 from distmc.methods.evidence.sampling import Sampling
 from distmc.samplers.flows import mixture_fit
 from distmc.samplers.flows.flow import Flow

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from distmc.methods.evidence.climb import Climb
+from distmc.adapt.bfgs import Climb
+from distmc.adapt.multistart import nearest_better, trend_residuals
 from distmc.methods.evidence.requests import Evaluated
 from distmc.statistics.weights import normalised, resample
 from distmc.stored import Array, Ints
 
 HEADS = 512  # The highest points, which are told apart by their distances.
-MOST_PAIRED_DIM, POINTS_A_TERM = 12, 4  # For a regression on all products; and for any.
 BASES, BASE_POWER = 24, 0.3  # The peaks that lines go through, and the power of their masses by which they are picked.
 MOST_EXAMINED, LEFT = 8192, 0.1  # Of the highest points; and a move along an axis of the cube that leaves a peak.
 EXPLAINED = 2.0  # A point this far above the quadratic models is on something else.
@@ -24,7 +24,7 @@ def from_prior(points: Evaluated, count: int, rng: np.random.Generator) -> list[
         return []
     rows = rows[np.argsort(-points.log_l[rows], kind="stable")]
     z, log_l = points.z[:, rows], points.log_l[rows]
-    rankings = [_heads(z), rng.permutation(-(-len(rows) // 2)), *_surprises(z, log_l)]
+    rankings = [_heads(z), rng.permutation(-(-len(rows) // 2)), *_outliers(z, log_l)]
     chosen = _in_turn(rankings, count)
     return [Climb.start(z[:, k], points.heights[rows[k]]) for k in chosen]
 
@@ -43,24 +43,15 @@ def _in_turn(rankings: list[Ints], count: int) -> list[int]:
 def _heads(z: Array) -> Ints:
     """The points furthest from any higher one (Preuss's nearest-better clustering). They come from the highest down."""
     top = z[:, : min(HEADS, -(-z.shape[1] // 8))]
-    norms = (top * top).sum(axis=0)
-    squares = np.where(np.tri(len(norms), k=-1, dtype=bool), norms + norms[:, None] - 2 * top.T @ top, np.inf)
     # Distances are longer where the prior is thin, which is no sign of a basin.
-    return np.argsort(-squares.min(axis=1) * np.exp(-norms / len(z)), kind="stable")
+    return np.argsort(-nearest_better(top)[1] * np.exp(-(top * top).sum(axis=0) / len(z)), kind="stable")
 
 
-def _surprises(z: Array, log_l: Array) -> list[Ints]:
+def _outliers(z: Array, log_l: Array) -> list[Ints]:
     """A point on the flank of a narrow peak may be low, and yet far higher than its surroundings suggest."""
-    u, dim = 2 * special.ndtr(z) - 1, len(z)
-    first, second = np.triu_indices(dim) if dim <= MOST_PAIRED_DIM else (np.arange(dim),) * 2
-    design = np.concatenate([np.ones((1, len(log_l))), u, z, u[first] * u[second], z[first] * z[second]])
-    if len(log_l) < POINTS_A_TERM * len(design):
-        return []
     depth = np.minimum(log_l[0] - log_l, 1e100)
-    targets = np.array([depth, np.log(depth + dim)])
-    gram = design @ design.T
-    fitted = np.linalg.solve(gram + 1e-10 * np.diag(gram.diagonal()), design @ targets.T).T @ design
-    return list(np.argsort(targets - fitted, axis=1, kind="stable"))
+    residuals = trend_residuals(z, np.array([depth, np.log(depth + len(z))]))
+    return [] if residuals is None else list(np.argsort(residuals, axis=1, kind="stable"))
 
 
 def lines(peaks: list[Climb], size: int, rng: np.random.Generator) -> tuple[Array, Array, Ints]:

@@ -1,4 +1,4 @@
-"""A climb to a peak of the posterior, which ends with a quadratic model of its logarithm there.
+"""A local search for a peak of a density, which ends with a quadratic model of its logarithm there.
 
 It is BFGS on a root of the inverse Hessian, with differences taken along that root's columns and each column rescaled
 by its own second difference, after Coope. So its steps suit the peak's own widths, whatever they are.
@@ -14,7 +14,7 @@ from distmc.stored import Array, Stored
 FIRST_WIDTH, WIDEST, NARROWEST = 0.01, 1.5, 1e-12
 DIFFERENCE = 0.2  # Of a width: enough for single precision.
 RESCALING, RESIZING = 30.0, 5.0  # The most in one step: of the climb, and of sizing.
-WALL = 9.0  # The curvature taken where the likelihood vanishes on a side.
+WALL = 9.0  # The curvature taken where the density vanishes on a side.
 TRIED, LONGEST_MOVE = np.array([1 / 12, 1 / 3, 1, 2.5]), 1.5  # Of Newton's step; and on any one axis.
 ARRIVED, PROGRESS, MOST_IDLE = 0.01, 2e-3, 3  # The rise that is left; a rise that counts; steps without one.
 SHORT = 0.25  # A rise that the Hessian shows to be left, and that is worth climbing on for.
