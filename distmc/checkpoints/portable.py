@@ -85,6 +85,7 @@ from distmc.stopping.estimate import Estimate
 from distmc.stopping.gbas import Gbas
 from distmc.stopping.hoeffding import Hoeffding
 from distmc.stopping.rule import Target
+from distmc.stored import Stored
 from distmc.surrogates.exponential import Exponential
 from distmc.surrogates.gaussian_process import GaussianProcess
 from distmc.surrogates.network import Network
@@ -271,6 +272,8 @@ def encode(layer: dict[str, Any], arrays: ArrayWriter) -> str:
             return [plain(item) for item in value]
         if kind := _KIND_OF.get(type(value)):
             return {"kind": kind} | {key: plain(getattr(value, field)) for key, field in keys(kind).items()}
+        if isinstance(value, Stored):
+            raise TypeError(f"{type(value).__name__} cannot be stored: give it a kind in distmc.checkpoints.portable")
         return value
 
     return json.dumps(plain(layer), separators=(",", ":"), allow_nan=False)

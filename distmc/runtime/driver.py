@@ -124,7 +124,7 @@ def solve(job: Job, progress: ProgressOption) -> Result:
                         show(going.progress())
         except BaseException as error:
             driver.stop(error)
-            with suppress(AttributeError):
+            with suppress(AttributeError, KeyError):  # There is no result if making it is what failed.
                 error.result = driver.ended[0].result  # type: ignore[attr-defined]
             raise
     result = driver.ended[0].result

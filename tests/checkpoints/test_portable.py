@@ -214,3 +214,9 @@ def test_every_key_that_a_release_wrote_is_still_read():
     for path in (ROOT / "tests" / "data" / "stopped").glob("*.v2.ckpt"):
         json.loads(layer_of(path), object_hook=note)
     assert written and written - {(kind, key) for kind in portable.KINDS for key in portable.keys(kind)} == set()
+
+
+def test_a_record_with_no_kind_is_named(monkeypatch):
+    monkeypatch.delitem(portable._KIND_OF, portable.KINDS["learned"][0])
+    with pytest.raises(TypeError, match="Learned cannot be stored: give it a kind"):
+        distmc.integrate(np.exp, 0, 1, rng=0)
