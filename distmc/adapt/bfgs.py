@@ -159,3 +159,10 @@ class Climb(Stored):
         self.arrived, self.phase = bool(np.mean((far > RIDGE * near) & np.isfinite(falls[1])) < 0.5), "done"
         if not self.arrived:
             self._rescale(np.sqrt(near * far))
+
+
+def tell_each(climbs: list[Climb], heights: Array) -> None:
+    """Give each search its part of the heights, which follow the searches' points in the order of the list."""
+    ends = np.cumsum([climb.n_points for climb in climbs])
+    for climb, own in zip(climbs, np.split(heights, ends[:-1]), strict=True):
+        climb.tell(own)

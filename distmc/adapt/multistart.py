@@ -1,6 +1,6 @@
 """Which points of a first sample deserve a local search for a peak.
 
-Nearest-better clustering (Preuss, 2010) finds the best point of each broad basin. A narrow peak's basin may hold just
+Preuss's nearest-better clustering finds the best point of each broad basin. A narrow peak's basin may hold just
 one point, and a low one, so that is found as an outlier from a regression instead.
 """
 

@@ -89,7 +89,8 @@ class PointBatch(Batch):
     def evaluate(cls, problem: Problem, u: Array) -> Values:
         values = (replace(problem, zero_nonfinite=True) if cls.forgiving else problem).evaluate(u)
         values = replace(values, binning=problem.binning(u)) if cls.is_scored and problem.observables else values
-        return replace(values, log_corners=problem.domain.log_boundary_volume(u)) if cls.adaptive else values
+        log_corners = problem.domain.log_boundary_volume(u) if cls.adaptive else None
+        return values if log_corners is None else replace(values, log_corners=log_corners)
 
     def reply(self, points: Points, values: Values) -> Reply:
         n_nonfinite = 0 if self.forgiving else values.n_nonfinite

@@ -14,7 +14,7 @@ from distmc.errors import InputError
 from distmc.problem import rare_states
 from distmc.problem.domain import Domain, check_dim, reference_points
 from distmc.problem.multivariate_normal import MultivariateNormal
-from distmc.problem.rare_states import EDGE, RareStates, Table
+from distmc.problem.rare_states import EDGE, RareStates, Table, normal_quantiles
 from distmc.sequences.streams import Stream
 from distmc.statistics.remote_nans import tail_chances
 from distmc.stored import Array
@@ -153,7 +153,7 @@ class Joint:
 
     def quantile(self, u: Array, by_row: bool = False) -> Array:
         if self.root is not None:
-            u = special.ndtr(_times(special.ndtri(np.clip(u, EDGE, 1 - EDGE)), self.root, by_row))
+            u = special.ndtr(_times(normal_quantiles(u), self.root, by_row))
         u, x = np.clip(u, EDGE, 1 - EDGE), np.empty(u.shape, order="F")
         for law, columns in self.groups:
             x[:, columns] = law.quantile(u[:, columns], by_row)

@@ -129,7 +129,7 @@ class RareAxis:
         The masses then differ from point to point, so the rest of the axis holds the whole table, rare states too.
         """
         (cells, within), in_rest, squeezed = self.cells(u), u < self.rest, u / self.rest
-        usual = self.table.row_at(special.ndtr(mean + deviation * _normal(squeezed)))
+        usual = self.table.row_at(special.ndtr(mean + deviation * normal_quantiles(squeezed)))
         rows = np.where(in_rest, usual, self.rows[cells])
         starts, ends = special.ndtr((special.ndtri(self.table.edges[[rows, rows + 1]]) - mean) / deviation)
         masses = np.maximum(ends - starts, TINY)
@@ -158,7 +158,7 @@ class RareStates:
                 drawn = axis.draw(u[:, k])
             else:  # The mean is summed row by row, so that a point's bits do not depend on how many come with it.
                 factors = self.root.T @ (np.arange(u.shape[1]) == k).astype(float)  # Its row, also if it is sparse.
-                mean = np.multiply(_normal(plain[:, :k]), factors[:k], order="C").sum(axis=1)
+                mean = np.multiply(normal_quantiles(plain[:, :k]), factors[:k], order="C").sum(axis=1)
                 drawn = axis.draw_given(u[:, k], mean, factors[k])
             plain[:, k], states[k] = drawn.quantiles, axis.table.states[drawn.rows]
             log_weights += np.log(drawn.weights)
@@ -172,5 +172,6 @@ class RareStates:
         return u
 
 
-def _normal(u: Array) -> Array:
+def normal_quantiles(u: Array) -> Array:
+    """Those of a Gaussian copula, which reach equally far in both tails."""
     return special.ndtri(np.clip(u, EDGE, 1 - EDGE))

@@ -1,7 +1,7 @@
 """Finding the separate peaks of an integrand among uniform points.
 
-High points belong to different peaks if the integrand dips between them (the hill-valley test of Ursem, 1999). A narrow
-peak has no high point, so a few quasi-Newton steps are first taken from points that lie far above a smooth trend.
+High points belong to different peaks if the integrand dips between them (the hill-valley test). A narrow peak has no
+high point, so a few quasi-Newton steps are also taken from points that lie far above a smooth trend.
 """
 
 from dataclasses import dataclass, replace

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distmc.adapt.bfgs import Climb
+from distmc.adapt.bfgs import Climb, tell_each
 from distmc.batches.batch import Batch
 from distmc.batches.plan import Plan, floor_pow2
 from distmc.batches.replicates import Design
@@ -121,13 +121,6 @@ class Exploring(Stage):
         plan.add(ascent)
         return True
 
-    def tell_ascent(self, heights: Array) -> None:
-        climbs = self.rising
-        ends = np.cumsum([climb.n_points for climb in climbs])
-        for climb, own in zip(climbs, np.split(heights, ends[:-1]), strict=True):
-            climb.tell(own)
-        self.n_ascents += 1
-
     def ask_valleys(self, plan: Plan, known: Knowledge) -> bool:
         valleys = basins.Valleys.among(known.store.sizes, basins.n_tested(len(known.store)), known.log_scale)
         sloped = len(np.unique(valleys.top.log_size)) > valleys.size / 2  # Otherwise there is nothing to climb.
@@ -141,7 +134,8 @@ class Exploring(Stage):
 
     def tell(self, plan: Plan, known: Knowledge, batch: Batch, summary: Any) -> Estimate | None:
         if isinstance(batch, basins.Ascent):
-            self.tell_ascent(summary)
+            tell_each(self.rising, summary)
+            self.n_ascents += 1
             return None
         if not isinstance(batch, BlockBatch):
             self.heads = summary

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from distmc.adapt.bfgs import Climb
+from distmc.adapt.bfgs import Climb, tell_each
 from distmc.batches.plan import Plan, ceil_pow2
 from distmc.methods.evidence import settings, starts
 from distmc.methods.evidence.census import Census
@@ -97,9 +97,7 @@ class Search(Census):
             self.begin_wave(plan, points)
             return
         asked, self.n_asked = self.climbs[: self.n_asked], 0
-        ends = np.cumsum([climb.n_points for climb in asked])
-        for climb, heights in zip(asked, np.split(points.heights, ends[:-1]), strict=True):
-            climb.tell(heights)
+        tell_each(asked, points.heights)
         self.sort_out(asked)
 
     def begin_wave(self, plan: Plan, points: Evaluated) -> None:
