@@ -56,7 +56,10 @@ def integral(group: str, p: Problem, label: str, **options: object) -> Case:
 def costly_integrals() -> Iterator[Case]:
     """To the accuracy that the best peer has after 2**power calls."""
     names = {
-        9: ["dalitz_2d", "higgs_4l_5d", "borehole_8d", "piston_7d", "darcy_48d", "asian_64d", "barrier_50d"],
+        9: [
+            *("dalitz_2d", "higgs_4l_5d", "borehole_8d", "piston_7d", "darcy_48d", "asian_64d", "barrier_50d"),
+            *("mortgage_360d", "max_call_5d", "robot_arm_8d"),
+        ],
         12: ["drell_yan_cuts_3d", "view_factor_4d", "wheel3_5d", "helium_6d", "rambo_3jet_12d", "four_branch_2d"],
         15: ["lindhard_bubble_4d", "path_integral_8d", "rp14_5d"],
     }
