@@ -22,7 +22,8 @@ from figure_cases import CASES
 from score import FLOOR, geometric_mean
 from threadpoolctl import threadpool_limits
 
-from distmc.batches.checks import PoleCheck
+from distmc.batches.checks import PoleCheck, Probe
+from distmc.runtime.likely import first_sample
 from distmc.runtime.run import Run
 
 FILE = Path(__file__).with_name("figures.csv")
@@ -49,6 +50,7 @@ class Rounds:
     def __init__(self) -> None:
         self.count = 0
         self.left = 0  # The points of this round that the run has yet to be told.
+        self.n_early = 0  # The method's points in the first round. A change of variable makes them useless.
 
     @contextmanager
     def counting(self) -> Iterator[None]:
@@ -56,17 +58,23 @@ class Rounds:
 
         def counted(run: Run, reply: object) -> None:
             agenda, batch = run.state.agenda, run.state.window[0].batch
-            if isinstance(batch, PoleCheck):  # It cuts in ahead of the others.
+            was_starting, withdrawals = run.state.solver is None, run.n_withdrawals
+            if isinstance(batch, Probe):  # The look at the limits and the first sample go out with it.
+                survey = run.job.survey(run.plan)
+                self.count, self.left = 1, survey.size if survey else 0
+                self.n_early = sum(each.size for each in first_sample(run.job, run.plan))
+            elif isinstance(batch, PoleCheck):  # It cuts in ahead of the others.
                 self.count += 1
             else:
                 if self.left <= 0:
                     self.count += 1
                     self.left = agenda.pending - agenda.n_deferred
                 self.left -= batch.size
-            withdrawals = run.n_withdrawals
             tell(run, reply)
             if run.n_withdrawals != withdrawals:
                 self.left = 0
+            if was_starting and run.state.solver is not None and not run.stretch:
+                self.left = self.n_early
 
         with mock.patch.object(Run, "tell", counted):
             yield

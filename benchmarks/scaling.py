@@ -211,7 +211,7 @@ def checkpoints():
 
         return call
 
-    Checkpoint.write, coordinator._snapshot = timed(Checkpoint.write), timed(coordinator._snapshot)
+    Checkpoint.write, coordinator.snapshot = timed(Checkpoint.write), timed(coordinator.snapshot)
     for method in ("auto", "subdivision"):
         with tempfile.TemporaryDirectory() as folder:
             spent.clear()

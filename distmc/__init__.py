@@ -22,6 +22,7 @@ from distmc.reliability import probability
 from distmc.results.result import Result, load
 from distmc.results.sweep import Sweep
 from distmc.runtime.session import local_ray
+from distmc.sessions import Session
 from distmc.sweeps import sweep
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "Result",
     "RunError",
     "Sensitivity",
+    "Session",
     "Stratified",
     "Subdivision",
     "Sweep",

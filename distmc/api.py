@@ -1,6 +1,7 @@
 """The entry points for integrals, means, expectations and sums. The run options mean the same in all."""
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -63,6 +64,7 @@ def integrate(
     workers: int | None = None,
     address: str | None = None,
     resources: Mapping[str, float] | None = None,
+    executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
     evaluations: PathLike | None = None,
@@ -99,14 +101,18 @@ def integrate(
             the part that did not fail, and a warning gives that part's share.
         timeout: Seconds that one point may take. Only on workers can it end a call of compiled code.
         max_evals, max_time: Hard caps on the evaluations, and on the seconds.
-        min_round: The fewest points in a round of an adaptive method. For a large cluster, take 32 for each worker.
-            It counts up to a sixteenth of `max_evals`. Like the seed, it changes the bits.
+        min_round: So many points take no longer than one, and so a round of an adaptive method has at least as many.
+            For costly points it is the number of workers, and otherwise 32 times that. It counts up to a sixteenth of
+            `max_evals`. Like the seed, it changes the bits.
         eval_cost: About how many seconds one evaluation takes. The dearer it is, the longer `auto` thinks for each
-            point, and the sooner it may converge. By default that follows from `max_evals`. It changes the bits.
+            point, and the sooner it may converge. By default that follows from `max_evals`. From 0.1 s on, f gets one
+            point a call, so that every worker can have one. It changes the bits.
         rng: A seed, `SeedSequence` or `Generator`. `result.seed` repeats the run.
         workers: None runs in this process. A count, or -1 for all CPUs, runs on Ray, which is started if need be.
         address: A Ray cluster to join.
         resources: What one task needs, such as `{"CPU": 4, "GPU": 1, "memory": 8e9}`. f gets a thread for each CPU.
+        executor: A `concurrent.futures.Executor` to run on in place of Ray, such as a pool of threads or processes.
+            `workers` then caps the tasks in flight. It is left open.
         checkpoint: A file that the run keeps current, and continues from if it exists.
         checkpoint_every: Seconds between writes. By default 3, or more if that would take 2% of the time.
         evaluations: A folder that keeps every point with its value, as Parquet. A rerun takes them from there.
@@ -153,6 +159,7 @@ def mean(
     workers: int | None = None,
     address: str | None = None,
     resources: Mapping[str, float] | None = None,
+    executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
     force_resume: bool = False,
@@ -207,6 +214,7 @@ def expect(
     workers: int | None = None,
     address: str | None = None,
     resources: Mapping[str, float] | None = None,
+    executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
     evaluations: PathLike | None = None,
@@ -265,6 +273,7 @@ def discrete_sum(
     workers: int | None = None,
     address: str | None = None,
     resources: Mapping[str, float] | None = None,
+    executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
     evaluations: PathLike | None = None,

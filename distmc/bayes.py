@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,7 @@ def evidence(
     workers: int | None = None,
     address: str | None = None,
     resources: Mapping[str, float] | None = None,
+    executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
     evaluations: PathLike | None = None,
@@ -131,6 +133,7 @@ def tpa(
     workers: int | None = None,
     address: str | None = None,
     resources: Mapping[str, float] | None = None,
+    executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
     force_resume: bool = False,

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -68,6 +69,7 @@ class Options:
     workers: int | None
     address: str | None
     resources: dict[str, float]
+    executor: Executor | None
     checkpoint: Path | None
     checkpoint_every: float | None
     evaluations: Path | None
@@ -121,11 +123,12 @@ class Options:
             raise InputError(f'address must be a string such as "auto" or "host:6379", not {given["address"]!r}')
         if not (isinstance(given["progress"], bool | None) or callable(given["progress"])):
             raise InputError(f"progress must be None, True, False or a function, not {given['progress']!r}")
+        _check_executor(given)
         return Options(**given | checked)
 
     @property
     def uses_ray(self) -> bool:
-        return self.workers is not None or self.address is not None
+        return self.executor is None and (self.workers is not None or self.address is not None)
 
     def describe(self) -> dict[str, Any]:
         """The options that shape the result, as JSON. Where it ran does not."""
@@ -134,6 +137,17 @@ class Options:
         stated = [name for name in optional if getattr(self, name) is not None]
         stated += ["on_failure"] * (self.on_failure != "raise")
         return {name: getattr(self, name) for name in (*names, *stated)} | self.by_output
+
+
+def _check_executor(given: Mapping[str, Any]) -> None:
+    executor = given["executor"]
+    if executor is None:
+        return
+    if not isinstance(executor, Executor):
+        advice = "pass its get_executor()" if hasattr(executor, "get_executor") else "such as ProcessPoolExecutor(8)"
+        raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r:.80}: {advice}")
+    if odd := [name for name in ("address", "resources") if given[name]]:
+        raise InputError(f"{odd[0]} is for Ray, and does not go with executor")
 
 
 def _by_output(name: str, given: Mapping[Any, Any]) -> dict[Any, float]:

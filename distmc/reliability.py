@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 from distmc import checks
@@ -39,6 +40,7 @@ def probability(
     workers: int | None = None,
     address: str | None = None,
     resources: Mapping[str, float] | None = None,
+    executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
     evaluations: PathLike | None = None,

@@ -24,6 +24,7 @@ from distmc.options import Options
 from distmc.results.result import Result
 from distmc.results.rows import jsonable
 from distmc.results.sweep import Sweep, warnings_of
+from distmc.runtime import pool
 from distmc.runtime.driver import driving
 from distmc.runtime.entry_point import JOBS
 from distmc.runtime.job import Job
@@ -31,7 +32,7 @@ from distmc.runtime.progress import reporter
 from distmc.runtime.signals import holding_signals
 from distmc.runtime.sweeping import Case, Sweeper
 
-SHARED_ONLY = ("workers", "address", "resources", "progress")
+SHARED_ONLY = ("workers", "address", "resources", "executor", "progress")
 RUN_OPTIONS = {field.name for field in fields(Options)} | {"warm_start", "learn_from"}
 PATHS = {"checkpoint", "evaluations", "warm_start", "learn_from"}
 PREVIOUS = "previous"
@@ -72,6 +73,7 @@ def sweep(entry_point: Callable[..., Result], cases: Iterable[Mapping[str, Any]]
     shared |= {"rng": options.rng} if options.seed_given else {}  # A generator must give all cases one seed.
     n_own = 2 if function == "sampler" else 1
     names, columns = _names(listed), [_columns(case, (shared | case)[function], n_own) for case in listed]
+    pool.wake(options.executor)
     with ExitStack() as stack:
         folders = _folders(stack, options)
         made = [

@@ -1,6 +1,9 @@
 """The threads of BLAS and OpenMP. Their number changes how sums round, and too many starve other workers."""
 
 import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -32,3 +35,28 @@ threadpoolctl.register(_Accelerate)
 def pools() -> threadpoolctl.ThreadpoolController:
     """Finding the libraries takes milliseconds, so it is done once, and again when a user's code has been loaded."""
     return threadpoolctl.ThreadpoolController()
+
+
+class _Holders:
+    """Some libraries have one limit for the whole process, which must last until every thread is done with it."""
+
+    lock = threading.Lock()
+    count = 0
+    first: Any = None
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Within the block, each library uses one thread. Blocks in several threads may overlap."""
+    with _Holders.lock:
+        limit = pools().limit(limits=1)
+        if not _Holders.count:
+            _Holders.first = limit
+        _Holders.count += 1
+    try:
+        yield
+    finally:
+        with _Holders.lock:
+            _Holders.count -= 1
+            if not _Holders.count:
+                _Holders.first.restore_original_limits()

@@ -1,6 +1,7 @@
 """One job for each method, rule and kind of value. Tests of the runtime run them all."""
 
 import functools
+import inspect
 
 import numpy as np
 from scipy import stats
@@ -24,8 +25,14 @@ def waves(x):
 
 
 def job(entry_point, f, *where, **options):
-    defaults = {"rtol": 0, "max_evals": 20_000, "rng": 11} | options
-    return lambda wrap=lambda f: f, **run: entry_point(wrap(f), *where, **defaults | run)
+    names = list(inspect.signature(entry_point).parameters)[1:]
+    arguments = dict(zip(names, where, strict=False)) | {"rtol": 0, "max_evals": 20_000, "rng": 11} | options
+
+    def run(wrap=lambda f: f, **changes):
+        return entry_point(wrap(f), **arguments | changes)
+
+    run.entry_point, run.f, run.arguments = entry_point, f, arguments
+    return run
 
 
 def integral(f=bump, dim=3, **options):
@@ -36,6 +43,7 @@ PROVED = {"value_range": (0, 1), "rtol": 0.03, "max_evals": 10**6}
 CASES = {
     **{name: integral(method=name) for name in METHODS},
     "auto-controls": integral(lambda x: np.exp(-x @ SLOPE), max_evals=200, eval_cost=4e-3),
+    "auto-costly": integral(rtol=2e-3, max_evals=600, eval_cost=0.1, min_round=16),
     "auto-peaks": integral(peaks, dim=5, max_evals=60_000),
     "auto-jump": integral(lambda x: (x**2).sum(axis=1) < 0.6, dim=2, rtol=1e-4, max_evals=10**6),
     "auto-complex-array": integral(waves),

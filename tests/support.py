@@ -13,6 +13,7 @@ from scipy import stats
 from distmc.checkpoints import codec
 from distmc.runtime import driver
 from distmc.runtime.executor import InProcess
+from distmc.runtime.tasks import Task
 
 ROOT = Path(__file__).parent.parent
 FALSE_ALARM = 1e-4
@@ -97,6 +98,7 @@ class Unruly(InProcess):
     """Replies late, out of order and twice, and reports costs that make batches travel now packed, now sliced."""
 
     runs_ahead = True
+    log_costs = (-8, -3)
 
     def __init__(self):
         super().__init__()
@@ -109,8 +111,10 @@ class Unruly(InProcess):
     def wait(self, timeout):
         ticket = self.random.choice(list(self.waiting))
         worker, task = self.waiting.pop(ticket)
-        cost = 10 ** self.random.uniform(-8, -3)
-        self.sent.append((ticket, worker.execute(task)._replace(seconds=cost * task.size)))
+        outcome = worker.execute(task)
+        if isinstance(task, Task):
+            outcome = outcome._replace(seconds=10 ** self.random.uniform(*self.log_costs) * task.size)
+        self.sent.append((ticket, outcome))
         return [self.sent[-1], self.random.choice(self.sent[-20:])]
 
 

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from distmc.batches.fitting import Map, map_here
 from distmc.samplers.base import PointSet
 from distmc.stored import Array
 from distmc.surrogates import exponential, gaussian_process, sparse_polynomial
@@ -71,21 +72,33 @@ class Regressions:
         return values if isinstance(regression, Exponential) else values + self.y.mean(axis=0)
 
     def errors(
-        self, points: PointSet, y: Array, norm: Callable[[Array], float] = root_mean_square
+        self, points: PointSet, y: Array, norm: Callable[[Array], float] = root_mean_square, map_fits: Map = map_here
     ) -> dict[str | None, float]:
         """The `norm` of each regression's residuals at held-out points, by name, from the best down.
 
         The name None stands for no regression. Of the fits to logarithms, only the two likeliest are tried.
         """
+        errors: dict[str | None, float] = {None: self._trial(None, points, y, norm)[1]}
 
-        def errors_of(*names: str) -> dict[str, float]:
-            return {name: norm((y - self.predict(name, points)) / self._divisor) for name in names if self.fit(name)}
+        def compare(*names: str) -> None:
+            trials = map_fits(Regressions._trial, [(self, name, points, y, norm) for name in names])
+            for name, (regression, error) in zip(names, trials, strict=True):
+                self._fits[name] = regression
+                if regression is not None:
+                    errors[name] = error
 
-        plain = errors_of(*REGRESSIONS)
-        likeliest = [min(plain, key=plain.__getitem__) + OF_LOGARITHMS] if plain else []
-        logarithmic = errors_of(*dict.fromkeys([*likeliest, LOG_NORMAL]))
-        pairs = [(None, norm((y - self.predict(None, points)) / self._divisor)), *plain.items(), *logarithmic.items()]
-        return dict(sorted(pairs, key=lambda pair: np.nan_to_num(pair[1], nan=np.inf)))
+        compare(*REGRESSIONS, LOG_NORMAL)
+        likeliest = min((name for name in REGRESSIONS if name in errors), key=errors.__getitem__, default=None)
+        if likeliest is not None and likeliest + OF_LOGARITHMS != LOG_NORMAL:
+            compare(likeliest + OF_LOGARITHMS)
+        return dict(sorted(errors.items(), key=lambda pair: np.nan_to_num(pair[1], nan=np.inf)))
+
+    def _trial(
+        self, name: str | None, points: PointSet, y: Array, norm: Callable[[Array], float]
+    ) -> tuple[Regression | None, float]:
+        with np.errstate(over="ignore", invalid="ignore"):  # A held-out value may dwarf all the training values.
+            regression = None if name is None else self.fit(name)
+            return regression, norm((y - self.predict(name, points)) / self._divisor)
 
 
 class Trend(NamedTuple):

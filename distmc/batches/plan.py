@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 
 from distmc.batches.agenda import Agenda, is_within
 from distmc.batches.batch import Activity, Batch, Model
+from distmc.batches.fitting import Map, map_here
 from distmc.problem.integrand import Problem
 from distmc.samplers.learned import Learned
 from distmc.sequences.streams import Stream
 from distmc.stopping.student import Goal
 
 PORTION = 512  # Of background work: one call of 16 points for each of 32 workers.
+DOUBLINGS_AHEAD = 4  # Of a quasi-random sequence. A run seldom goes on for more before it ends or turns elsewhere.
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Plan:
     n_samples: int = 0  # The effective sample size that the user wants of a posterior.
     learned: Learned | None = None  # By another run.
     rules: tuple[str, ...] = ()  # The proved rules that may run.
+    map: Map = map_here  # For fits, and other work that takes a while and does not call f.
+    reserve: int = 0  # Evaluations of the budget that are set aside for points which run ahead in vain.
     path: Activity = ()
     less: tuple[Model, ...] = ()  # Its solver integrates f less these.
     outer: "Plan | None" = None  # That of the activity around it.
@@ -91,8 +95,8 @@ class Plan:
     @property
     def remaining(self) -> int:
         """The evaluations that are neither spent nor asked for."""
-        own = max(self.max_evals - self.spent - self.pending, 0)
-        return own if self.outer is None else min(own, self.outer.remaining)
+        own = self.max_evals - self.spent - self.pending
+        return max(own - self.reserve if self.outer is None else min(own, self.outer.remaining), 0)
 
     @property
     def room(self) -> int:

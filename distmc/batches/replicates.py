@@ -168,6 +168,16 @@ class Replicates(Stored):
             grown.absorb(self.moments)
             self.moments, self.stages = grown, 1
 
+    @property
+    def n_needed(self) -> int:
+        """The points that the first pending stage still lacks."""
+        return (self.count * self.n >> self.stages - 1) - self.tail.count
+
+    def next_stages(self, plan: Plan, most: int) -> list[PointBatch]:
+        """Up to so many doublings after those pending, as far as the budget allows."""
+        starts = [self.n << k for k in range(most)]
+        return [self._batch(0, self.count, n, n) for n in starts if 0 < (2 * n - self.n) * self.count <= plan.remaining]
+
     def complete(self, plan: Plan) -> None:
         """With nothing pending, ask for the points that bring every replicate to the next power of two."""
         counts, first = self.moments.count.tolist(), 0
@@ -188,7 +198,7 @@ class Replicates(Stored):
         """Take a batch. Returns an estimate at the end of a stage."""
         self.moments.absorb(sums.moments, batch.first)
         self.tail = self.tail.merge(sums.tail)
-        if self.tail.count < self.count * self.n >> self.stages - 1:
+        if self.n_needed > 0:
             return None
         self.stages -= 1
         self.last = self._estimate()

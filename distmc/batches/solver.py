@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from distmc.batches.batch import PointBatch
 from distmc.batches.plan import Plan
 from distmc.samplers.base import Sampler
 from distmc.samplers.learned import Learned
@@ -44,6 +45,14 @@ class Solver(Stored):
     def tell(self, plan: Plan, batch: Any, summary: Any) -> Estimate | None:
         """Take a batch's summary. An estimate that is returned goes to the stopping rule and the history."""
         raise NotImplementedError
+
+    def n_needed(self, plan: Plan) -> int:
+        """How many of the pending evaluations come before its next estimate. With 0, the next batch may give one."""
+        return plan.pending
+
+    def likely(self, plan: Plan) -> list[PointBatch]:
+        """Batches that it will probably ask for after those pending, the likeliest first. This must change nothing."""
+        return []
 
     def portable(self, plan: Plan) -> Work:
         """What other code needs to go on, as docs/formats.md lists it. "n_unused" counts what that leaves out."""

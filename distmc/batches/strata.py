@@ -147,6 +147,10 @@ class StrataSolver(Solver):
         sizes, estimates = zip(*self.finished, strict=True)
         return pool(estimates, np.array(sizes, float) ** self.weight_power)
 
+    def n_needed(self, plan: Plan) -> int:
+        current = self.running[0][1]
+        return int(current.counts.sum()) - current.tail.count
+
     @property
     def weight_power(self) -> float:
         """A round's weight is its size to this power: 1 suits a fixed partition."""

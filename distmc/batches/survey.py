@@ -214,10 +214,9 @@ class Survey(PointBatch):
     def evaluate(cls, problem: Problem, u: Array) -> Values:
         """These points press closer than samples do, so f's arithmetic may fail at them."""
         lenient = replace(problem, zero_nonfinite=True, skips_failures=True, traces_failures=False)
+        lenient = replace(lenient, domain=_Approach(problem.domain), goes_singly=cls.singly or problem.goes_singly)
         with np.errstate(all="ignore"):
-            answers, log_jacobian = replace(lenient, domain=_Approach(problem.domain), goes_singly=cls.singly).answers(
-                u
-            )
+            answers, log_jacobian = lenient.answers(u)
             raw = np.broadcast_to(answers.values, (len(u), problem.signature.outputs))[:, :MOST_OUTPUTS]
             logs = Values(raw, problem.log, None if log_jacobian is None else log_jacobian.real).log_sizes
         return Values(
@@ -234,7 +233,7 @@ class Survey(PointBatch):
             (line, part.reshape(self.copies, len(line.depths), -1))
             for line, part in zip(self.lines, parts, strict=True)
         ]
-        if has_raised and plan.problem.vectorized and not self.singly:  # One point may have spoilt a whole call.
+        if has_raised and not (plan.problem.is_pointwise or self.singly):  # One point may have spoilt a whole call.
             following: Survey = LoneSurvey(**vars(self))
         elif self.least is None:
             following = self.closer(plan, _usable(measured, lambda logs: ~np.isnan(logs[0]).any(axis=1)), typical)

@@ -70,7 +70,9 @@ def differences(stored: dict[str, Any], ours: dict[str, Any], forced: bool) -> l
     found = [
         f"{name} was {_brief(stored[name])} and is now {_brief(value)}"
         for name, value in ours.items()
-        if name in stored and name not in ("values", "sources") and not _same(stored[name], value, name == "args")
+        if name in stored
+        and name not in ("values", "sources", "session")
+        and not _same(stored[name], value, name == "args")
         if not (forced and name == "args")
     ]
     if found or forced:

@@ -7,19 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 import distmc
 from distmc import files
+from distmc.cli import boxes, flags, reporting, scans, sessions
 from distmc.cli import demo as example
-from distmc.cli import flags, reporting, scans
 from distmc.cli.inputs import Inputs
 from distmc.cli.loading import load_object, take_function
 from distmc.cli.numbers import COUNT, DURATION, NUMBER, NUMBERS
 from distmc.cli.reporting import Outcome
 from distmc.errors import InputError
 from distmc.methods.table import EVIDENCE_METHODS, METHODS
-from distmc.problem.domain import check_dim
 from distmc.results import plots, storage
 from distmc.results.sweep import figure_of
 
@@ -73,16 +71,6 @@ def _with_inputs(entry_point: Callable[..., Any], name: str, rest: dict[str, Any
     return replace(outcome, options=outcome.options | {"names": inputs.names})
 
 
-def _corners(lower: list[float], upper: list[float], dim: int | None) -> list[list[float]]:
-    dim = max(len(lower), len(upper)) if dim is None else check_dim(dim)
-    if dim < 1:
-        raise InputError(f"--dim must be at least 1, not {dim}")
-    for flag, limits in (("--lower", lower), ("--upper", upper)):
-        if len(limits) not in (1, dim):
-            raise InputError(f"{flag} has {len(limits)} numbers, but there are {dim} dimensions")
-    return [limits * dim if len(limits) == 1 else limits for limits in (lower, upper)]
-
-
 @main.command()
 @flags.function
 @click.option("--lower", type=NUMBERS, required=True, help="The lower limits, such as 0, -inf or -1,-2.")
@@ -104,7 +92,7 @@ def integrate(
     """Integrate a function over a box, by default to a relative error of 1e-3."""
 
     def job() -> Outcome:
-        a, b = _corners(lower, upper, dim)
+        a, b = boxes.corners(lower, upper, dim)
         return _solve(distmc.integrate, rest, f=take_function(rest), a=a, b=b)
 
     reporting.run(job, out, as_json, rest["sweep"] is not None)
@@ -132,6 +120,7 @@ def expect(out: Path | None, as_json: bool, **rest: Any) -> None:
 @click.option("--below", type=NUMBER, help="The event is that the function is below this.  [default: 0]")
 @click.option("--above", type=NUMBER, help="The event is that it is above this.")
 @flags.vectorized
+@flags.eval_cost
 @flags.sweep
 @flags.run
 def probability(out: Path | None, as_json: bool, **rest: Any) -> None:
@@ -190,12 +179,51 @@ def evidence(
         f = take_function(rest)
         if prior is not None:
             return _solve(distmc.evidence, rest, log_likelihood=f, prior_transform=load_object(prior), ndim=dim)
-        a, b = np.array(_corners(lower, upper, dim))
-        if not (np.isfinite(b - a) & (a < b)).all():
-            raise InputError("a uniform prior needs finite limits, with --lower below --upper")
-        return _solve(distmc.evidence, rest, log_likelihood=f, prior_transform=lambda u: a + (b - a) * u, ndim=len(a))
+        return _solve(distmc.evidence, rest, log_likelihood=f, **boxes.uniform_prior(lower, upper, dim))
 
     reporting.run(job, out, as_json, rest["sweep"] is not None)
+
+
+@main.command()
+@click.argument("checkpoint", type=flags.FILE)
+@click.argument("points", type=flags.FILE)
+@click.option("--lower", type=NUMBERS, help="With --upper, the box to integrate over.")
+@click.option("--upper", type=NUMBERS)
+@click.option("--dim", type=COUNT, help="The number of dimensions, if the limits do not show it.")
+@click.option("--inputs", type=flags.FILE, help="Instead, a table of random inputs, for an expectation.")
+@click.option("--below", type=NUMBER, help="With --inputs, the probability that a value is below this.")
+@click.option("--above", type=NUMBER, help="With --inputs, the probability that a value is above this.")
+@click.option("--evidence", is_flag=True, default=None, help="The values are ln L, and the box or inputs its prior.")
+@click.option("--method", type=click.Choice(list(METHODS | EVIDENCE_METHODS)), help="[default: auto]")
+@click.option("--log", is_flag=True, default=None, help="The values are logarithms, and so is the result.")
+@flags.eval_cost
+@flags.on_failure
+@flags.evaluations
+@flags.proof
+@flags.goal
+def ask(checkpoint: Path, points: Path, **rest: Any) -> None:
+    """Write the points that a run wants now to POINTS, as CSV, and print their number: 0 once it has ended.
+
+    Evaluate them in any way, and pass their values to `distmc tell`. The first call describes the run, and CHECKPOINT
+    keeps that. A flag in a later call changes it, for example to go on to a smaller --rtol.
+    """
+    try:
+        click.echo(sessions.ask(checkpoint, points, flags.given(rest)))
+    except BaseException as error:
+        sys.exit(reporting.complain(error))
+
+
+@main.command()
+@click.argument("checkpoint", type=flags.FILE)
+@click.argument("values", type=flags.FILE)
+@flags.out
+@flags.as_json
+def tell(checkpoint: Path, values: Path, out: Path | None, as_json: bool) -> None:
+    """Give a run the values at the points that `distmc ask` wrote, and print its result so far.
+
+    VALUES is the file of points with a column added for each output, or has one number on each line.
+    """
+    reporting.run(lambda: sessions.tell(checkpoint, values), out, as_json)
 
 
 def _load(path: Path) -> Outcome:

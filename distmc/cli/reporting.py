@@ -73,6 +73,8 @@ def _status(result: Result) -> int:
     spends = not result.options["rtol"] and not result.options["atol"]
     if result.status == "failed":
         return FAILED
+    if result.status == "interrupted":  # Only a session returns such a result, and it is waiting for more values.
+        return DONE
     return DONE if result.status == "converged" or (spends and result.status != "no_signal") else NOT_MET
 
 

@@ -1,7 +1,8 @@
 """Finding the stored values of a batch's points.
 
 A value belongs to a place in the run and a point of the unit cube, so a noisy function's run repeats too. A run with
-another tolerance or budget has its points at other places, and takes them by the point alone.
+another tolerance or budget has its points at other places, and takes them by the point alone. So does any run
+with the points that were evaluated ahead of it.
 """
 
 import zlib
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from distmc.evaluations.table import SCHEMA, matrix, to_answers
+from distmc.evaluations.table import NO_PLACE, SCHEMA, matrix, to_answers
 from distmc.problem.answers import Answers
 from distmc.stored import Array, Ints
 
@@ -37,6 +38,12 @@ def _keys(u: Array, places: Ints, salts: Array) -> tuple[Array, Array]:
     return _mixed(alone + places.astype(np.uint64)), alone
 
 
+def group_keys(u: Array, starts: list[int], stretch: str | None) -> list[int]:
+    """A hash of each group of consecutive points, from the rows at which the groups start."""
+    within = np.arange(len(u)) - np.repeat(starts, np.diff(starts, append=len(u)))
+    return np.add.reduceat(_keys(u, within, np.array([_salt(stretch)]))[0], starts).tolist()
+
+
 @dataclass(frozen=True)
 class Index:
     keys: Array
@@ -59,7 +66,8 @@ class Index:
 class Recall:
     table: pa.Table
     by_place: Index
-    by_point: Index
+    by_point: Index  # Of the rows that may serve at any place.
+    every_point: Index
 
     @staticmethod
     def of(parts: Iterable[tuple[pa.Table, bool]]) -> "Recall":
@@ -73,18 +81,23 @@ class Recall:
                 keys = _keys(matrix(table["u"]), table["place"].to_numpy(), salts)
                 placed.append(keys[0])
                 alone.append(keys[1])
-                same.append(np.full(len(table), is_same))
+                same.append((table["place"].to_numpy() != NO_PLACE) & is_same)
         whole, none = pa.concat_tables(tables).combine_chunks(), np.zeros(0, np.uint64)
         rows, others = np.arange(len(whole)), ~np.concatenate([np.zeros(0, bool), *same])
         # At one place the last value is the one that a run went on with.
         by_place = Index.of(np.concatenate([none, *placed])[::-1], rows[::-1])
-        return Recall(whole, by_place, Index.of(np.concatenate([none, *alone])[others], rows[others]))
+        points = np.concatenate([none, *alone])
+        return Recall(whole, by_place, Index.of(points[others], rows[others]), Index.of(points, rows))
 
     def find(self, u: Array, place: int, stretch: str | None) -> Ints:
         """The row of each point from this place on, or -1."""
         placed, alone = _keys(u, place + np.arange(len(u)), np.array([_salt(stretch)]))
         rows = self.by_place.find(placed)
         return np.where(rows < 0, self.by_point.find(alone), rows)
+
+    def holds(self, u: Array, stretch: str | None) -> Array:
+        """Whether each point has a value, at whatever place."""
+        return self.every_point.find(_keys(u, np.zeros(len(u), np.int64), np.array([_salt(stretch)]))[1]) >= 0
 
     def answers(self, rows: Ints) -> Answers:
         return to_answers(self.table.take(rows))

@@ -12,6 +12,7 @@ from distmc.statistics.derived import Derived
 from distmc.stored import Array
 
 FORMAT_VERSION = 1
+NO_PLACE = -1  # That of a point which was evaluated before the run had asked for it.
 SCHEMA = pa.schema(
     [
         ("place", pa.int64()),
@@ -47,7 +48,8 @@ def to_table(blocks: Sequence[Block], case: str | None) -> pa.Table:
 
 def _batch(block: Block, case: str | None) -> pa.RecordBatch:
     (values, seconds, derived, failures), n = block.answers, len(block.x)
-    columns = {"place": block.place + np.arange(n), "x": lists(block.x), "seconds": np.array(seconds)}
+    places = np.full(n, NO_PLACE) if block.place == NO_PLACE else block.place + np.arange(n)
+    columns = {"place": places, "x": lists(block.x), "seconds": np.array(seconds)}
     columns |= {"u": None if block.u is None else lists(block.u), "log_weight": block.log_weight}
     columns["case"] = case and pa.repeat(case, n)
     columns["stretch"] = block.stretch and pa.repeat(block.stretch, n)

@@ -19,6 +19,7 @@ class Method(Stored):
     proves: ClassVar[bool] = False  # Whether it can feed a proved rule.
     surveys: ClassVar[bool] = False  # Whether its axes may be stretched.
     scores: ClassVar[bool] = False  # Whether its estimate is a weighted sum of points, which can fill histograms.
+    changes_course: ClassVar[bool] = False  # Whether it may leave pending or likely points, and spend on others.
 
     def check(self, problem: Problem, max_evals: int) -> None:
         """Refuse a job that the method cannot do, before any evaluation."""

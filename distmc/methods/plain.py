@@ -73,6 +73,9 @@ class PlainSolver(Solver):
     def tell(self, plan: Plan, batch: Batch, summary: Sums) -> Estimate | None:
         return self.mean.add(summary.moments, summary.tail, last=not plan.pending)
 
+    def n_needed(self, plan: Plan) -> int:
+        return 0
+
     def portable(self, plan: Plan) -> Work:
         return {"draws": self.mean}
 

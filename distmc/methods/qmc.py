@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from distmc import checks
-from distmc.batches.plan import Plan
+from distmc.batches.batch import PointBatch
+from distmc.batches.plan import DOUBLINGS_AHEAD, Plan
 from distmc.batches.replicates import Design, ReplicateBatch, Replicates, replicates_for
 from distmc.batches.solver import Solver, Work
 from distmc.batches.summaries import Sums
@@ -72,6 +73,12 @@ class QMCSolver(Solver):
 
     def tell(self, plan: Plan, batch: ReplicateBatch, summary: Sums) -> Estimate | None:
         return self.replicates.tell(batch, summary)
+
+    def n_needed(self, plan: Plan) -> int:
+        return self.replicates.n_needed
+
+    def likely(self, plan: Plan) -> list[PointBatch]:
+        return self.replicates.next_stages(plan, DOUBLINGS_AHEAD)
 
     def portable(self, plan: Plan) -> Work:
         return {"replicates": self.replicates}

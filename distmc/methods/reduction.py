@@ -259,6 +259,9 @@ class ReductionSolver(Solver):
                 if used
             }
 
+    def n_needed(self, plan: Plan) -> int:
+        return plan.pending if self.draws is None else 0
+
     def portable(self, plan: Plan) -> Work:
         if self.draws is None:
             return {"pilot": self.pilot}

@@ -36,6 +36,11 @@ class Answers(NamedTuple):
     def all_failed(self) -> bool:
         return len(self.failures) == len(self.values)
 
+    def rows(self, start: int, stop: int) -> "Answers":
+        derived = self.derived and Derived(self.derived.names, self.derived.values[start:stop])
+        failures = {row - start: why for row, why in self.failures.items() if start <= row < stop}
+        return Answers(self.values[start:stop], self.seconds[start:stop], derived, failures)
+
     @staticmethod
     def concatenate(parts: Sequence["Answers"]) -> "Answers":
         """Parts that only failed take the shape of the others."""

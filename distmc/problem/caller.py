@@ -35,7 +35,7 @@ class Function(Protocol):
     def traces_failures(self) -> bool: ...
 
     @property
-    def goes_singly(self) -> bool: ...
+    def is_pointwise(self) -> bool: ...
 
     @property
     def timeout(self) -> float | None: ...
@@ -82,11 +82,8 @@ class Caller:
                 raise RunError(f"{f.name} {reason} at x = {show(x[row])}. {SKIP}")
             unusable = f.unusable(self.known.values) if f.skips_failures else {}  # Another run may have let them pass.
             return self.known._replace(failures=unusable | self.known.failures)
-        if not f.vectorized:
+        if f.is_pointwise:
             return self.singly(f, x, 0)
-        if f.goes_singly:
-            self.keep(0, x, answers := self.singly(f, x, 0))
-            return answers
         return (
             self.together(f, x, mapped_again, 0) if self.records is None else self.together(f, x.copy("K"), x.copy, 0)
         )
@@ -185,7 +182,7 @@ class Caller:
                 else:
                     values.append(answer[0] if f.vectorized and answer.shape[:1] == (1,) else answer)
             except Unavailable as raised:  # No failure is kept for this point, or a later run would skip it.
-                if row and not f.vectorized:
+                if row and f.is_pointwise:
                     self.keep(start, x[:row], _stacked(f, values, seconds, derived, failures))
                 raised.add_note(f"{f.name} was called at x = {show(point)}")
                 raise
@@ -195,10 +192,10 @@ class Caller:
                     error = _naming(f, raised, point)
             derived.append(extra)
             seconds.append(time.perf_counter() - began)
-            if error is not None or (not f.vectorized and began + seconds[-1] > self.deadline):
+            if error is not None or (f.is_pointwise and began + seconds[-1] > self.deadline):
                 break
         answers = _stacked(f, values, seconds, derived, failures)
-        if not f.vectorized:
+        if f.is_pointwise:
             self.keep(start, x[: len(seconds)], answers)
         elif error is not None:  # A lone point may round otherwise than in its group, so only the failure is kept.
             self.keep(start + row, x[row : row + 1], Answers.failure(failures[row], seconds[-1]))

@@ -1,5 +1,6 @@
 """Functions that are built where they run."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +23,7 @@ class Factory(External):
     def __init__(self, make: Callable[..., Callable[..., Any]], /, *args: Any, **kwargs: Any) -> None:
         checks.function("make", make)
         self._make, self._args, self._kwargs = make, args, kwargs
-        self._built: Callable[..., Any] | None = None
+        self._built = threading.local()  # In a pool of threads, each is a worker.
 
     def __call__(self, *args: Any) -> Any:
         return self._function()(*args)
@@ -40,16 +41,19 @@ class Factory(External):
         return {"the factory": self._make, "the factory's arguments": [self._args, self._kwargs]}
 
     def _function(self) -> Callable[..., Any]:
-        if self._built is None:
+        if not hasattr(self._built, "function"):
             if not self._kwargs:
                 checks.takes(self._make, len(self._args), f"the factory is called with {len(self._args)} arguments")
             built = self._make(*self._args, **self._kwargs)
             checks.function("what the factory returns", built)
-            self._built = built
-        return self._built
+            self._built.function = built
+        return self._built.function
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_built": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _built=threading.local())
 
 
 def _built_and_bound(factory: Factory, discrete: Array) -> Any:

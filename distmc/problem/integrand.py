@@ -81,6 +81,7 @@ class Problem:
     skips_failures: bool = False
     traces_failures: bool = True  # Otherwise a call's points fail together.
     goes_singly: bool = False  # Whether each point gets a call of its own, though f takes many.
+    may_go_by_column: bool = True  # Whether sparing a copy of the points is worth trying f on column-major ones.
     timeout: float | None = None  # Seconds for a point.
     signature: Signature = field(default_factory=Signature)
     any_shape: bool = False  # Whether the signature is still unknown.
@@ -90,9 +91,25 @@ class Problem:
     caller: Caller = field(default_factory=Caller)
 
     @property
+    def is_pointwise(self) -> bool:
+        """Whether every call has one point."""
+        return self.goes_singly or not self.vectorized
+
+    @property
     def call_multiple(self) -> int:
         """Calls may be cut at multiples of this many points without changing how BLAS rounds."""
-        return 1 if not self.vectorized else self.fixed_sizes[0] if self.signature.is_compiled else GROUP
+        if self.is_pointwise:
+            return 1
+        return self.fixed_sizes[0] if self.signature.is_compiled else GROUP
+
+    def costing(self, seconds: float) -> Self:
+        """The same, with calls that suit a point's stated cost. Calls shape the bits, so no clock has a say."""
+        problem = self
+        if seconds >= DEAR:
+            problem = replace(problem, fixed_sizes=DEAR_SIZES, may_go_by_column=False)
+        if seconds >= self.call_seconds and self.vectorized:
+            problem = replace(problem, goes_singly=True)
+        return replace(problem, domain=self.domain.for_lone_points()) if problem.is_pointwise else problem
 
     def call_sizes(self, n: int) -> list[int]:
         """The calls that n points take. A compiled function gets only a few sizes, with no padding."""

@@ -23,6 +23,7 @@ class Iterated(Domain):
     """A limit that is a function gets the earlier variables, as (n, j) or as one point, and gives a finite number."""
 
     has_jacobian = True
+    by_row = False  # Whether limits that take many points are given one at a time.
 
     def __init__(self, a: Any, b: Any, vectorized: bool) -> None:
         sides = [
@@ -44,10 +45,17 @@ class Iterated(Domain):
         # What a result records of the functions.
         self.landmarks = [[float(f"{x:.9g}") for x in self.map(np.full((1, self.dim), t))[0][0]] for t in (0.31, 0.83)]
 
+    def for_lone_points(self) -> Domain:
+        same = copy.copy(self)
+        same.by_row = self.vectorized
+        return same
+
     def limit(self, side: int, axis: int, earlier: Array) -> Any:
         limit = self.limits[side][axis]
         if not callable(limit):
             return limit
+        if self.by_row and len(earlier) > 1:
+            return np.concatenate([self.limit(side, axis, row) for row in earlier[:, None]])
         name = f"{'ab'[side]}[{axis}]"
         try:
             given = limit(earlier.copy()) if self.vectorized else [limit(point.copy()) for point in earlier]

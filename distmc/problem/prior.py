@@ -16,10 +16,22 @@ from distmc.stored import Array
 
 
 class Prior(Domain):
+    by_row = False  # Whether a transform that takes many points is given one at a time.
+
     def __init__(self, transform: Callable[[Array], Any], dim: int, vectorized: bool) -> None:
         self.transform, self.dim, self.vectorized = transform, dim, vectorized
 
+    def for_lone_points(self) -> Domain:
+        same = copy.copy(self)
+        same.by_row = self.vectorized
+        return same
+
     def map(self, u: Array) -> tuple[Array, Array | None]:
+        if self.by_row and len(u) > 1:
+            return np.concatenate([self.transformed(row) for row in u[:, None]]), None
+        return self.transformed(u), None
+
+    def transformed(self, u: Array) -> Array:
         inside = np.ascontiguousarray(np.clip(u, 2.0**-53, ALMOST_ONE))
         answer = self.transform(inside) if self.vectorized else [self.transform(point) for point in inside]
         answer = checks.unitless("what prior_transform returns", answer)
@@ -36,7 +48,7 @@ class Prior(Domain):
             )
         if np.isnan(x).any():
             raise InputError(f"prior_transform returned nan or None at u = {show(u[np.isnan(x).any(axis=1).argmax()])}")
-        return x, None
+        return x
 
     def tail_chances(self, u: Array) -> Array:
         return tail_chances(u)
@@ -46,7 +58,7 @@ class Prior(Domain):
         if not self.vectorized:
             return
         try:
-            agrees = np.allclose(self.map(u)[0][::-1], self.map(u[::-1])[0], rtol=1e-6, atol=0)
+            agrees = np.allclose(self.transformed(u)[::-1], self.transformed(u[::-1]), rtol=1e-6, atol=0)
         except (TypeError, ValueError, IndexError) as error:
             pointwise = Prior(self.transform, self.dim, vectorized=False)
             if isinstance(error, InputError) or not checks.succeeds(pointwise.map, u):

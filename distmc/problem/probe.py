@@ -53,7 +53,7 @@ def _probed(problem: Problem, u: Array) -> tuple["_Prober", Signature]:
         traits = Traits(conversion.EPSILONS.get(tensor, 0.0), bool(tensor), tensor == "float32")
         prober = _Prober(replace(problem.noting(traits), signature=Signature(tensor=tensor)), u)
         try:
-            signature = prober.vectorized() if problem.vectorized else prober.pointwise()
+            signature = prober.signature()
         except Exception as error:
             errors.append(error)
             if not isinstance(error.__cause__ or error, TypeError | AttributeError | RuntimeError | ValueError):
@@ -103,6 +103,24 @@ class _Prober:
     def refuse(self, finding: str) -> InputError:
         return InputError(f"{self.problem.name} {finding}. {LAYOUT}")
 
+    def signature(self) -> Signature:
+        if not self.problem.vectorized:
+            return self.pointwise()
+        return (self.problem.goes_singly and self.lone_row()) or self.vectorized()
+
+    def lone_row(self) -> Signature | None:
+        """From one call of one point, since every later call will be such. None if that leaves the layout in doubt."""
+        try:
+            first = self.call(slice(1))
+        except (TypeError, ValueError, IndexError):
+            return None
+        except Exception as error:
+            error.add_note(f"{self.problem.name} was called at x = {show(self.x[0])}")
+            raise
+        if self.problem.skips_failures and first.ndim < 2 and self.problem.unusable(first.reshape(1, -1)):
+            raise RunError("a bare NaN does not show how many outputs there are")
+        return signature_of(first) if first.shape[:1] == (1,) else None
+
     def pointwise(self) -> Signature:
         try:
             first = self.call(slice(1))
@@ -142,7 +160,8 @@ class _Prober:
         signature = signature_of(first)
         rows = slice(1, 1 + self.few)
         # Code that reads raw memory takes column-major points for other ones. Only distinct values rule that out.
-        if len(np.unique(first.reshape(self.many, -1)[:, 0])) == self.many and self.agrees_by_column(first, rows):
+        are_distinct = len(np.unique(first.reshape(self.many, -1)[:, 0])) == self.many
+        if self.problem.may_go_by_column and are_distinct and self.agrees_by_column(first, rows):
             return replace(signature, by_column=True)
         second = self.call(rows)
         if second.shape != first[rows].shape:

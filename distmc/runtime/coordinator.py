@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 from distmc.checkpoints import content
 from distmc.checkpoints.file import Schedule
 from distmc.checkpoints.fingerprint import Recheck
+from distmc.errors import InputError
 from distmc.evaluations.recall import Recall
 from distmc.evaluations.table import Block
 from distmc.results.result import Result
@@ -21,7 +22,7 @@ from distmc.runtime.resuming import portable_layer
 from distmc.runtime.run import Run
 from distmc.runtime.scheduler import Scheduler
 from distmc.runtime.state import State
-from distmc.threads import pools
+from distmc.threads import one_thread
 
 # With a run for each slot, none needs to run ahead. Beyond so many, more begin only while workers would idle.
 USUAL_RUNS = 64
@@ -53,6 +54,8 @@ class Report(NamedTuple):
     result: Result | None = None
     failure: BaseException | None = None
     stage: str = "starting"
+    demand: int = 0  # The workers that its round could keep busy.
+    capacity: int = 1  # The workers that there are.
 
 
 class Handle(Protocol):
@@ -82,7 +85,7 @@ class Coordinator:
     def advance(self, seconds: float, write_seconds: float) -> list[Report]:
         scheduler = self.scheduler
         end = scheduler.clock() + seconds
-        with pools().limit(limits=1):
+        with one_thread():
             self.turn_over()
             while scheduler.lanes:
                 scheduler.step(max(end - scheduler.clock(), 0))
@@ -94,11 +97,13 @@ class Coordinator:
         return ended + reports
 
     def stop(self, keys: Collection[int], status: str) -> list[Report]:
-        with pools().limit(limits=1):
+        with one_thread():
             for item in [item for item in self.waiting if item[0] in keys]:
                 self.admit(*item)
             self.waiting = deque(item for item in self.waiting if item[0] not in keys)
-            for lane in [lane for key, lane in self.scheduler.lanes.items() if key in keys]:
+            lanes = [lane for key, lane in self.scheduler.lanes.items() if key in keys]
+            self.scheduler.finish_thoughts(lanes)
+            for lane in lanes:
                 self.end(lane, status)
         ended, self.ended = self.ended, []
         return ended
@@ -120,19 +125,24 @@ class Coordinator:
 
     def admit(self, key: int, order: Order, code: Any) -> None:
         executor, options = self.scheduler.executor, order.job.options
-        executor.load(key, code)
         lane = Lane(key, Run(order.job, order.state, order.rechecks), order.recall, executor.runs_ahead)
+        try:
+            executor.load(key, code)
+        except InputError as error:  # It ends this run alone.
+            lane.failure = error
         self.scheduler.lanes[key] = lane
         if options.checkpoint is not None:
             self.schedules[key] = Schedule(options.checkpoint_every, time.monotonic())
-        lane.consume()
+        if not executor.runs_ahead:
+            lane.consume()
 
     def end(self, lane: Lane, status: str) -> None:
+        self.scheduler.finish_thoughts([lane])
         del self.scheduler.lanes[lane.key]
         self.scheduler.executor.unload(lane.key)
         if status not in UNJUDGED and (refusal := remote_nans.refusal(lane.run)):
             status, lane.failure = "failed", refusal
-        checkpoint = _snapshot(lane.run, status) if self.schedules.pop(lane.key, None) else None
+        checkpoint = snapshot(lane.run, status) if self.schedules.pop(lane.key, None) else None
         self.ended.append(
             self.report(lane, checkpoint)._replace(result=conclude(lane.run, status), failure=lane.failure)
         )
@@ -141,18 +151,22 @@ class Coordinator:
         schedule, work, began = self.schedules.get(lane.key), lane.run.state.n_returned, time.monotonic()
         if schedule is None or not schedule.is_due(work, began) or (len(self.schedules) > 1 and began < self.may_save):
             return None
-        if (snapshot := _snapshot(lane.run, "interrupted")) is not None:
+        run = lane.settled()
+        checkpoint = None if run is None else snapshot(run, "interrupted")
+        if checkpoint is not None:
             now = time.monotonic()
             schedule.saved(work, now - began + write_seconds, now)
             self.may_save = max(self.may_save, began - 1) + (now - began) / SAVING_SHARE
-        return snapshot
+        return checkpoint
 
     def report(self, lane: Lane, checkpoint: bytes | None) -> Report:
         run, blocks = lane.run, []
         plan, state = run.plan, run.state
         if not run.unverified:
-            blocks, lane.window.blocks = lane.window.blocks, []
-        n_evals = plan.spent + (0 if run.status else sum(len(v.raw) for e in state.window for _, v in e.slices))
+            blocks = lane.window.blocks.copy()
+            lane.window.blocks.clear()
+        entries = list(state.window)  # At once, since the run may be thinking.
+        n_evals = plan.spent + (0 if run.status else sum(len(v.raw) for e in entries for _, v in e.slices))
         unjudged = 0, math.nan, math.inf, "first round" if state.solver else "starting"
         judged, estimate, error, stage = state.history[-1] if state.history else unjudged
         needed = plan.goal.evals_needed(state.estimate, judged) if state.estimate else 0
@@ -169,11 +183,14 @@ class Coordinator:
             blocks,
             checkpoint,
             stage=stage,
+            demand=lane.demand(needed),
+            capacity=self.scheduler.executor.capacity(),
         )
 
 
-def _snapshot(run: Run, status: str) -> bytes | None:
+def snapshot(run: Run, status: str) -> bytes | None:
     """The content of a checkpoint, unless the function has yet to be checked against the last one."""
-    if run.unverified or run.state.solver is None:
+    # Before the method has begun there is nothing to keep, but for the points that a session has handed out.
+    if run.unverified or (run.state.solver is None and "session" not in run.job.facts):
         return None
     return content.serialise(conclude(run, status, is_final=False), run.job.identity(), portable_layer(run), run.state)

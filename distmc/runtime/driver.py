@@ -1,11 +1,10 @@
 """The caller's side of runs: the clock, the signals, the files and the progress report."""
 
-import logging
 import math
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from distmc.problem.limit_state import LimitState
 from distmc.problem.signature import Signature
 from distmc.problem.stretch import Stretch
 from distmc.results.result import Result
+from distmc.runtime import advice, pool
 from distmc.runtime.coordinator import Coordinator, Handle, Report
 from distmc.runtime.executor import InProcess
 from distmc.runtime.job import Job
@@ -27,10 +27,8 @@ from distmc.runtime.ray.connection import connected
 from distmc.runtime.run_files import RunFiles
 from distmc.runtime.signals import holding_signals, interruptible
 from distmc.samplers.base import normal
-from distmc.threads import pools
+from distmc.threads import one_thread
 
-logger = logging.getLogger("distmc")
-LONG_RUN, DEAR_POINT = 30.0, 1e-3  # Seconds.
 TICK = 0.2  # Seconds between looks at the clock and the signals.
 
 
@@ -91,7 +89,7 @@ class Driver:
             if report.result is not None:
                 del self.going[report.key]
                 going.files.close()
-                result = _completed(going.files, report.result)
+                result = completed(going.files, report.result)
                 result = replace(result, elapsed=time.monotonic() - going.began)
                 self.ended[report.key] = Ended(result, report.failure, report.is_verified)
 
@@ -99,8 +97,14 @@ class Driver:
 @contextmanager
 def driving(options: Options, common: Sequence[Any]) -> Iterator[Driver]:
     """`common` holds the user's objects that a worker should unpack only once, however many runs use them."""
+    # One thread also between the driver's steps, when a run may still be thinking.
+    if options.executor is not None:
+        with one_thread(), closing(pool.Pool(options.executor, options.workers, common)) as executor:
+            yield Driver(Coordinator(executor))
+        return
     if not options.uses_ray:
-        yield Driver(Coordinator(InProcess()))
+        with one_thread():
+            yield Driver(Coordinator(InProcess()))
         return
     with connected(options.workers, options.address, options.resources.get("CPU", 1)) as ours:
         from distmc.runtime.ray.remote import RemoteCoordinator
@@ -112,6 +116,7 @@ def driving(options: Options, common: Sequence[Any]) -> Iterator[Driver]:
 def solve(job: Job, progress: ProgressOption) -> Result:
     """Run a job. An exception that ends it carries the result so far."""
     began = time.monotonic()
+    pool.wake(job.options.executor)
     with RunFiles(job) as files, holding_signals(), driving(job.options, [files.job.problem]) as driver:
         going = driver.begin(0, files, began)
         try:
@@ -128,32 +133,20 @@ def solve(job: Job, progress: ProgressOption) -> Result:
                 error.result = driver.ended[0].result  # type: ignore[attr-defined]
             raise
     result = driver.ended[0].result
-    _hint_at_cost(job, result, going.report.usual)
+    advice.give(job, result, going.report)
     for text in result.warnings:
         warnings.warn(text, IntegrationWarning, stacklevel=3)
     return result
 
 
-def _hint_at_cost(job: Job, result: Result, seconds: float) -> None:
-    """Time may never steer a run, since that would change its bits. It can only prompt the user."""
-    unstated = job.method.name == "auto" and job.options.eval_cost is None and not job.rules
-    has_room = job.options.max_evals > 10 * result.n_evals
-    if unstated and result.elapsed > LONG_RUN and DEAR_POINT < seconds < math.inf and has_room:
-        logger.warning(
-            "an evaluation took about %.2g s. Given eval_cost=%.2g, auto would think longer and need fewer",
-            seconds,
-            seconds,
-        )
-
-
-def _completed(files: RunFiles, result: Result) -> Result:
+def completed(files: RunFiles, result: Result) -> Result:
     """With what only the driver knows: the state of the files, and the user's domain."""
     problem = files.job.problem
     if files.problems:
         result = replace(result, warnings=(*result.warnings, *files.problems))
     stretches = tuple(Stretch(**each) for each in result.details.get("stretches", []))
     domain = problem.knowing(Signature(stretches=stretches, state_floor=result.details.get("state_floor", 0))).domain
-    with pools().limit(limits=1):
+    with one_thread():
         if result.samples is not None:
             x, log_jacobian = domain.map(result.samples)
             result = replace(result, samples=np.ascontiguousarray(x))

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from distmc.problem.integrand import Problem
 from distmc.runtime.signals import interruptible
-from distmc.runtime.tasks import Lost, Outcome, Task, Worker
+from distmc.runtime.tasks import FitTask, Lost, Outcome, Task, Worker
 
 
 class Executor(Protocol):
@@ -21,7 +21,7 @@ class Executor(Protocol):
     def slots(self) -> int:
         """How many to keep in flight."""
 
-    def submit(self, ticket: int, task: Task) -> None: ...
+    def submit(self, ticket: int, task: Task | FitTask) -> None: ...
 
     def wait(self, timeout: float) -> list[tuple[int, Outcome | Lost]]:
         """Tasks that have ended, in any order and perhaps more than once."""
@@ -34,7 +34,7 @@ class InProcess:
 
     def __init__(self) -> None:
         self.workers: dict[int, Worker] = {}
-        self.waiting: dict[int, tuple[Worker, Task]] = {}
+        self.waiting: dict[int, tuple[Worker, Task | FitTask]] = {}
 
     def load(self, run: int, code: Problem) -> None:
         self.workers[run] = Worker(code)
@@ -48,7 +48,7 @@ class InProcess:
     def slots(self) -> int:
         return self.capacity()
 
-    def submit(self, ticket: int, task: Task) -> None:
+    def submit(self, ticket: int, task: Task | FitTask) -> None:
         self.waiting[ticket] = self.workers[task.run], task
 
     def wait(self, timeout: float) -> list[tuple[int, Outcome | Lost]]:

@@ -1,7 +1,9 @@
 """A whole request, checked before anything runs."""
 
+import signal
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,7 +28,7 @@ from distmc.problem.distributions import Distributions
 from distmc.problem.domain import Domain, reference_points
 from distmc.problem.external import External
 from distmc.problem.hints import CutBox
-from distmc.problem.integrand import DEAR, DEAR_SIZES, FIXED_SIZES, Identified, Problem
+from distmc.problem.integrand import Identified, Problem
 from distmc.problem.limit_state import LimitState
 from distmc.problem.observables import Observables
 from distmc.problem.program import Program
@@ -43,7 +45,10 @@ from distmc.statistics.scaled import Scaled
 from distmc.stopping import rules
 from distmc.stopping.student import Goal
 from distmc.stored import Array
-from distmc.threads import pools
+from distmc.threads import one_thread
+
+MOST_ROUND_SHARE = 1 / 16  # Of the budget, for `min_round`, so that rounds enough are left to learn from.
+RESERVE_SHARE = 1 / 64  # Of the budget of a run with a tolerance. Spending it would lower the error by about 1%.
 
 
 @dataclass(frozen=True)
@@ -88,12 +93,9 @@ class Job:
             fingerprinted=options.checkpoint is not None,
             skips_failures=options.on_failure == "skip",
             timeout=options.timeout,
-            fixed_sizes=DEAR_SIZES if (options.eval_cost or 0) >= DEAR else FIXED_SIZES,
-        )
-        if not problem.vectorized:
-            problem = replace(problem, domain=(domain := domain.for_lone_points()))
-        if options.timeout is not None and not options.uses_ray and not alarm.can_ring():
-            raise InputError("here timeout needs workers: without them it works only in the main thread, on Unix")
+        ).costing(options.eval_cost or 0)
+        domain = problem.domain
+        _check_timeout(options)
         if techniques is not None and techniques != []:
             problem, method = _reducing(problem, method, techniques)
         allowed = _rules(problem, method, options)
@@ -142,6 +144,12 @@ class Job:
         """A proof already allows for what a rare state can add, and weighted values would break its bounds."""
         return 0.0 if self.rules else self.problem.domain.state_floor
 
+    @property
+    def reserve(self) -> int:
+        """The evaluations that may run ahead in vain. They are set aside everywhere, so that the bits stay the same."""
+        is_wanted = self.method.changes_course and not self.rules and (self.options.rtol or self.options.atol)
+        return int(RESERVE_SHARE * self.options.max_evals) if is_wanted else 0
+
     def identity(self) -> dict[str, Any]:
         """What must not change between a checkpoint and the run that continues it, besides the function's values."""
         return self.facts | {"stop": self.stop, "seed": str(self.options.rng)}
@@ -161,12 +169,12 @@ class Job:
         options, stream = self.options, Stream(self.options.rng)
         if state.continuation is not None:
             stream = stream.child("continued", state.continuation.number)
-        problem = self.problem.knowing(state.signature or Signature())
+        problem = self.problem.knowing(state.signature or Signature(state_floor=self.state_floor))
         if isinstance(problem.domain, Stretched):
             problem = replace(problem, hints=problem.domain.corner())
         elif isinstance(problem.domain, Distributions) and problem.domain.rare and problem.hints is not None:
             problem = replace(problem, hints=problem.domain.rare.locate(problem.hints))
-        min_round = min(options.min_round, options.max_evals // 16)  # So that rounds enough are left to learn from.
+        min_round = min(options.min_round, int(MOST_ROUND_SHARE * options.max_evals))
         cost, n_samples = options.eval_cost, options.effective_sample_size or 0
         return Plan(
             state.agenda,
@@ -179,6 +187,7 @@ class Job:
             n_samples,
             self.learned,
             self.rules,
+            reserve=self.reserve + state.n_forfeited,
         )
 
     def survey(self, plan: Plan) -> Survey | None:
@@ -190,6 +199,16 @@ class Job:
 
     def start(self, plan: Plan) -> Solver:
         return starting.start(self.method, plan) if self.rules else self.method.start(plan)
+
+
+def _check_timeout(options: Options) -> None:
+    """Off Ray only a signal can end a call, and that reaches only a process's main thread."""
+    if options.timeout is None or options.uses_ray:
+        return
+    if options.executor is None and not alarm.can_ring():
+        raise InputError("here timeout needs workers: without them it works only in the main thread, on Unix")
+    if isinstance(options.executor, ThreadPoolExecutor) or not hasattr(signal, "SIGALRM"):
+        raise InputError("timeout cannot end a call on this executor: use a pool of processes on Unix, or Ray")
 
 
 def _by_output(options: Options, signature: Signature) -> tuple[Array, Array]:
@@ -247,7 +266,7 @@ def _identity(problem: Problem, method: Method) -> dict[str, Any]:
     facts |= {"args": [identity.of_argument(arg) for arg in problem.args], "values": {}}
     facts |= {"points": None if problem.hints is None else problem.hints.round(12)}
     # The user's code may fail here, or work only on the workers. The run's first calls then say why.
-    with suppress(Exception), warnings.catch_warnings(action="ignore"), pools().limit(limits=1):
+    with suppress(Exception), warnings.catch_warnings(action="ignore"), one_thread():
         facts |= {"values": problem.domain.characteristics()}
         facts |= problem.f.identity() if isinstance(problem.f, Identified) else {}
         for each in problem.observables.histograms if problem.observables else ():

@@ -26,10 +26,11 @@ UNSCORED = {"samples": 0, "histograms": []}  # What a file holds if it does not 
 
 def portable_layer(run: Run) -> dict[str, Any]:
     state, earlier = run.state, run.state.continuation
-    assert state.solver is not None
     pending = deque([*(entry.batch for entry in state.window), *state.agenda.batches])
-    work = state.solver.portable(replace(run.plan, agenda=replace(state.agenda, batches=pending)))
+    plan = replace(run.plan, agenda=replace(state.agenda, batches=pending))
+    work = state.solver.portable(plan) if state.solver else {}
     untold = sum(entry.n_returned for entry in state.window)
+    untold += sum(len(early.values) for early in state.unclaimed.answers.values())
     return {
         "signature": state.signature,
         **state.fingerprint.portable(),
@@ -45,7 +46,7 @@ def portable_layer(run: Run) -> dict[str, Any]:
         "size": state.size,
         "n_continued": earlier.number if earlier else 0,
         "n_unused": (earlier.n_unused if earlier else 0) + untold + work.pop("n_unused", 0),
-        "work": work,
+        "work": work if state.solver else None,
     }
 
 
@@ -66,7 +67,10 @@ def resume(job: Job, path: Path) -> tuple[Job, State | None]:
     with storage.reading(path):
         saved = content.read(path)
         job = matched(job, UNSCORED | saved.problem | {"seed": str(saved.result.seed)}, path)
-        job = replace(job, facts=job.facts | {"sources": saved.problem.get("sources", [])})
+        kept = {name: saved.problem[name] for name in ("sources", "session") if name in saved.problem}
+        job = replace(job, facts=job.facts | kept)
+        if saved.portable is not None and saved.portable["work"] is None:  # Its method had not begun.
+            return job, None
         state = saved.state if saved.portable is None else _from_portable(job, saved.result, saved.portable)
         if not isinstance(state, State):
             raise TypeError("its state is not that of a run")

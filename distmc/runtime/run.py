@@ -1,5 +1,6 @@
 """A run's logical state. It changes only when the oldest batch is told, so timing cannot touch it."""
 
+import json
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 from distmc.batches.agenda import is_within
 from distmc.batches.batch import Batch, Reply
 from distmc.batches.checks import PoleCheck, Probe, Screen
+from distmc.batches.fitting import Map
 from distmc.batches.survey import Survey
 from distmc.checkpoints.fingerprint import Recheck
 from distmc.problem.integrand import Problem
@@ -18,6 +20,7 @@ from distmc.problem.signature import Signature
 from distmc.problem.stretch import Stretch
 from distmc.results.scale import headline
 from distmc.runtime.job import Job
+from distmc.runtime.likely import first_sample, n_needed
 from distmc.runtime.state import Entry, State
 from distmc.statistics.scaled import Scaled
 from distmc.stopping.divergence import DIVERGES, Rays
@@ -34,6 +37,7 @@ class Run:
         self.job, self.state, self.rechecks = job, state or State(), deque(rechecks)
         self.status: str | None = None
         self.n_withdrawals = 0
+        self.unverified = False  # Whether stored values have yet to be checked against the function.
         self._drop_withdrawn()
         self.plan = job.plan(self.state)
         state, tolerance = self.state, (job.options.rtol, job.options.atol, job.options.confidence)
@@ -45,11 +49,29 @@ class Run:
                 self.plan.add(Probe())
         else:
             self._go_on(judge=True)
+        self._note_checks()
+
+    def _note_checks(self) -> None:
+        window = self.state.window
+        self.unverified = bool(self.rechecks) or (bool(window) and isinstance(window[0].batch, Recheck))
 
     @property
-    def unverified(self) -> bool:
-        window = self.state.window
-        return bool(self.rechecks) or (bool(window) and isinstance(window[0].batch, Recheck))
+    def stretch(self) -> str | None:
+        """The changes of variable that the points of the cube go through, as the folder of evaluations states them."""
+        signature = self.plan.problem.signature
+        changes = [vars(each) for each in signature.stretches]
+        if signature.state_floor:
+            changes.append({"state_floor": signature.state_floor})
+        return json.dumps(changes) if changes else None
+
+    @property
+    def n_needed(self) -> int:
+        """How many of the pending evaluations are sure to be told, whatever the values of the first."""
+        state = self.state
+        if state.window and isinstance(state.window[0].batch, PoleCheck | Recheck):
+            return state.window[0].batch.size
+        first = state.window[0].batch if state.window else state.agenda.batches[0].split(self.plan.block)[0]
+        return max(n_needed(self.job, self.plan, state.solver), first.size)
 
     def take(self) -> Entry | None:
         """Move the next batch into the window."""
@@ -69,6 +91,14 @@ class Run:
 
     def tell(self, reply: Reply) -> None:
         """Consume the reply to the oldest batch."""
+        self._consume(reply)
+        self._note_checks()
+
+    def fit_by(self, map_fits: Map) -> None:
+        """From now on, the solver hands its fits to this."""
+        self.plan = replace(self.plan, map=map_fits)
+
+    def _consume(self, reply: Reply) -> None:
         state, agenda = self.state, self.state.agenda
         batch = state.window[0].batch
         if isinstance(batch, Recheck):
@@ -95,7 +125,7 @@ class Run:
             return
         if isinstance(batch, Probe):
             state.signature = replace(reply.summary, state_floor=self.job.state_floor)
-            self.plan = self.job.plan(state)
+            self.plan = replace(self.job.plan(state), map=self.plan.map)
             self._survey(self.job.survey(self.plan) or ())
             return
         assert state.solver is not None
@@ -160,8 +190,10 @@ class Run:
         self._record(self._start(replace(self.state.signature, stretches=following)))
 
     def _start(self, signature: Signature) -> Estimate | None:
+        if signature.stretches:  # The first sample's points are other ones now.
+            self.state.n_forfeited = sum(batch.size for batch in first_sample(self.job, self.plan))
         self.state.signature = signature
-        self.plan = self.job.plan(self.state)
+        self.plan = replace(self.job.plan(self.state), map=self.plan.map)
         self.state.solver = self.job.start(self.plan)
         if self.job.problem.domain.volume.data[0]:
             return None
@@ -181,7 +213,7 @@ class Run:
         if self.status == "converged" and self.lacks_samples:
             self.status = None
         if self.status == "converged" and (look := self._last_look()) is not None:
-            if plan.spent + look.size <= plan.max_evals:
+            if plan.spent + look.size <= plan.max_evals - plan.reserve:
                 self._put_first(look)
                 self.status = None
             elif look.rays.gap * plan.spent < PRESSED:

@@ -38,8 +38,12 @@ class RunFiles:
         case: str | None = None,
         covered: tuple[Path, ...] = (),
         inspected: dict[int, edits.Inspected] | None = None,
+        has_function: bool = True,
     ) -> None:
-        """Paths within the `covered` folders need no lock of their own. The cases of a sweep share `inspected`."""
+        """Paths within the `covered` folders need no lock of their own. The cases of a sweep share `inspected`.
+
+        Without the function, as in a session, stored values cannot be checked against it.
+        """
         self.job, self.rechecks = job, list[Recheck]()
         self.state: State | None = None
         self.checkpoint: Checkpoint | None = None
@@ -49,7 +53,8 @@ class RunFiles:
         self.doubted: dict[str, list[edits.Record]] = {}  # The stored records that differ from it, by their place.
         self.vouches = False  # Whether the folder has yet to be told that all its values are this function's.
         self.edit_warnings: list[str] = []
-        if job.options.checkpoint or job.options.evaluations:
+        self.has_function = has_function
+        if has_function and (job.options.checkpoint or job.options.evaluations):
             self.source = edits.record_of(job.problem, {} if inspected is None else inspected)
         with ExitStack() as stack:
             if (path := job.options.checkpoint) is not None:
@@ -66,6 +71,8 @@ class RunFiles:
 
     def open_checkpoint(self, path: Path) -> None:
         self.checkpoint, (self.job, self.state) = Checkpoint(path), resume(self.job, path)
+        if not self.has_function:
+            return
         # The file keeps the records that differ, so that every later run is warned too.
         earlier = self.compare("checkpoint", self.job.facts.get("sources", []))
         self.job = replace(self.job, facts=self.job.facts | {"sources": [*earlier, self.source]})
@@ -76,6 +83,13 @@ class RunFiles:
         known: list[KnownValues] = []
         sources: list[edits.Record] = []
         self.stored = Recall.of(self.read(path, known, sources))
+        facts = {name: fact for name, fact in self.job.identity().items() if name not in ("sources", "session")}
+        if self.has_function:
+            self.check_evaluations(path, known, sources)
+            facts["sources"] = [self.source | {"vouches": self.vouches}]
+        self.writer = Writer(path, Header(facts, self.shaping_options()), case)
+
+    def check_evaluations(self, path: Path, known: list[KnownValues], sources: list[edits.Record]) -> None:
         is_edited = any(edits.changed(record, self.source) for record in sources)
         self.compare("folder of evaluations", sources)
         # A folder from before there were records gets one too, so that the next edit shows.
@@ -83,8 +97,6 @@ class RunFiles:
         if known:
             has_helpers = isinstance(self.job.problem.f, Combined)
             self.rechecks.append(OwnRecheck(known=_telling(known), source=str(path), has_helpers=has_helpers))
-        facts = self.job.identity() | {"sources": [self.source | {"vouches": self.vouches}]}
-        self.writer = Writer(path, Header(facts, self.shaping_options()), case)
 
     def compare(self, place: str, sources: list[edits.Record]) -> list[edits.Record]:
         """Note and return the stored records that differ from the function, unless the user says that is harmless."""

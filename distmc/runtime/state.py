@@ -11,6 +11,7 @@ from distmc.batches.solver import Solver
 from distmc.checkpoints.fingerprint import Fingerprint
 from distmc.problem.signature import Signature
 from distmc.runtime.background import Dealer
+from distmc.statistics.derived import Derived
 from distmc.statistics.failures import Failures
 from distmc.statistics.highest import HighestPoint
 from distmc.statistics.remote_nans import RemoteNans
@@ -32,6 +33,24 @@ class Entry(Stored):
     @property
     def n_returned(self) -> int:
         return self.reply.n_evals if self.reply else sum(len(values.raw) for _, values in self.slices)
+
+
+@dataclass(frozen=True)
+class EarlyAnswers(Stored):
+    """The function's `Answers` at points that the run has not asked for yet."""
+
+    values: Array
+    seconds: Array
+    derived: Derived | None
+    failures: dict[int, str]
+
+
+@dataclass
+class Unclaimed(Stored):
+    """What was evaluated ahead of the run. It depends on timing, so no decision of the run may read it."""
+
+    answers: dict[int, EarlyAnswers] = field(default_factory=dict)  # By a hash of their points.
+    n_points: int = 0  # With those that failed, or have yet to come back.
 
 
 @dataclass(frozen=True)
@@ -69,4 +88,6 @@ class State(Stored):
     diverges: bool = False
     size: Scaled | None = None  # About the mean of |f|, from the first batch in which each output was not zero.
     n_returned: int = 0  # Evaluations that came back, wanted or not.
+    unclaimed: Unclaimed = field(default_factory=Unclaimed)
+    n_forfeited: int = 0  # The size of a first sample that may have run ahead of a change of variable, in vain.
     continuation: Continuation | None = None

@@ -2,16 +2,20 @@
 
 import logging
 import math
+import pickle
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from distmc.batches.batch import Batch, PointBatch, Reply
+from distmc.batches.fitting import PROTOCOL
 from distmc.problem.answers import Answers, Record
 from distmc.problem.caller import Caller, Unfinished
+from distmc.problem.conversion import Layout, Traits
 from distmc.problem.integrand import Problem
 from distmc.problem.signature import Signature
 from distmc.statistics.values import Values
@@ -59,10 +63,30 @@ class Task(NamedTuple):
     pieces: tuple[Piece, ...]
     calls: tuple[Call, ...]  # One for each piece.
     usual: float = math.inf  # Seconds a point.
+    is_blind: bool = False  # Whether the signature is only a guess, since the trial points are not back yet.
 
     @property
     def size(self) -> int:
         return sum(piece.size for piece in self.pieces)
+
+    @property
+    def runs_ahead(self) -> bool:
+        """Whether its points are ones that the run has not asked for."""
+        return self.pieces[0].key < 0
+
+
+class FitTask(NamedTuple):
+    """A function of distmc's own with its arguments, pickled. It needs none of the user's code."""
+
+    run: int
+    code: bytes
+
+    def execute(self) -> "Outcome":
+        began, fitted = time.perf_counter(), None
+        with suppress(Exception):  # The coordinator then does it, and meets the error where it can raise it.
+            function, row = pickle.loads(self.code)
+            fitted = pickle.dumps(function(*row), PROTOCOL)
+        return Outcome([], [], time.perf_counter() - began, fitted=fitted)
 
 
 class Outcome(NamedTuple):
@@ -72,6 +96,8 @@ class Outcome(NamedTuple):
     records: list[list[Record]]
     seconds: float
     logged: Sequence[logging.LogRecord] = ()
+    layout: Layout | None = None  # Of the outputs that a blind task has met.
+    fitted: bytes | None = None  # What a fit has returned, pickled.
 
 
 @dataclass
@@ -91,8 +117,13 @@ class Worker:
         self.problem, self.may_exit = problem, may_exit
         self.caller = Caller()
 
-    def execute(self, task: Task) -> Outcome:
+    def execute(self, task: Task | FitTask) -> Outcome:
         """A task that takes far longer than planned hands back what it has, so that this can be saved."""
+        if isinstance(task, FitTask):
+            return task.execute()
+        problem, traits = self.problem.knowing(task.signature), Traits()
+        if task.is_blind:
+            problem = replace(problem.noting(traits), any_shape=True, observables=None)
         answers: list[Answer] = []
         records, began = [], time.perf_counter()
         deadline = began + max(LONG, 2 * task.size * task.usual if task.usual < math.inf else 0)
@@ -100,14 +131,14 @@ class Worker:
             self.caller = Caller(call.known, call.keeps, task.usual, self.may_exit)
             self.caller.deadline = deadline
             try:
-                answers.append(self.answer(call, replace(self.problem.knowing(task.signature), caller=self.caller)))
+                answers.append(self.answer(call, replace(problem, caller=self.caller)))
             except Exception as error:
                 error.add_note(f"distmc was evaluating {piece}")
                 answers.append(error)
             records.append(self.caller.records or [])
             if isinstance(answers[-1], BaseException) or time.perf_counter() > deadline:
                 break
-        return Outcome(answers, records, time.perf_counter() - began)
+        return Outcome(answers, records, time.perf_counter() - began, layout=traits.layout if task.is_blind else None)
 
     def answer(self, call: Call, problem: Problem) -> Reply | Values:
         if call.known is None:

@@ -143,6 +143,7 @@ def test_points_may_name_a_discrete_value():
     assert_holds(distmc.evidence(needle, prior, points={"k": 3, "a": 0.6}, **QUICK), math.log(2))
 
 
+@pytest.mark.xdist_group("arviz")
 def test_arviz_reads_it(fit):
     import arviz
 

@@ -28,7 +28,8 @@ def checkpoint_of(run):
     """None until the method has started."""
     if IS_FIRST_RELEASE:
         return coordinator.Coordinator.snapshot(mock.Mock(run=run), "interrupted")
-    return coordinator._snapshot(run, "interrupted")
+    snapshot = getattr(coordinator, "snapshot", None) or coordinator._snapshot
+    return snapshot(run, "interrupted")
 
 
 def write(job, folder):

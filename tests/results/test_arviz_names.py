@@ -7,7 +7,8 @@ import pytest
 
 import distmc
 
-arviz = pytest.importorskip("arviz")
+# On its first import of a day ArviZ writes a file, which fails if another process does so too.
+pytestmark = pytest.mark.xdist_group("arviz")
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +39,8 @@ def test_no_parameter_is_lost_to_its_name(names, expected, result):
 
 @pytest.mark.filterwarnings("ignore:ArviZ cannot take the name")
 def test_a_slash_is_replaced_where_arviz_refuses_it(result):
+    import arviz
+
     names = ["Rp/Rs", "a/b", "a_b", "c"]
     expected = names if arviz.__version__.startswith("0.") else ["Rp_Rs", "a_b_", "a_b", "c"]
     assert posterior_means(result, names) == dict(zip(expected, range(4), strict=True))

@@ -87,7 +87,7 @@ def test_an_error_does_not_strand_the_earlier_batches_of_its_task():
     probing = lane.next_task(1, 1)
     lane.collect(probing, Worker(job.problem).execute(probing), is_first=True)
     lane.consume()
-    lane.window.stock(2)
+    lane.window.stock(2, 0)
     earlier, later = lane.window.pop(8), lane.window.pop(8)
     lane.collect(probing._replace(pieces=(later, earlier)), Outcome([ValueError()], [[]], 1.0), is_first=True)
     assert lane.next_task(1, 1).pieces[0][:2] == earlier[:2]

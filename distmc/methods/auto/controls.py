@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distmc.adapt.regressions import REGRESSIONS, Regressions
+from distmc.batches.fitting import Map
 from distmc.batches.plan import floor_pow2
 from distmc.samplers.base import PointSet
 from distmc.statistics.scaled import Scaled
@@ -75,29 +76,31 @@ def _replicate_error(residuals: Array) -> float:
 
 
 def cross_fit(
-    inputs: list[Array], values: list[Scaled], seconds: float, seconds_a_point: float, rng: np.random.Generator
+    inputs: list[Array], values: list[Scaled], total: Allowance, map_fits: Map
 ) -> tuple[str, list[Control]] | None:
     """The name of the regression that does best on the first replicate, and a control of that kind for each replicate.
 
-    `inputs` are the replicates' uniform numbers (n, d), and `values` their weighted values. All the fits together may
-    take `seconds`, and a control `seconds_a_point` to evaluate. Returns None if no regression helps.
+    `inputs` are the replicates' uniform numbers (n, d), and `values` their weighted values. The seconds of the `total`
+    allowance are for all the fits together. Returns None if no regression helps.
     """
-    allowance = Allowance(seconds / (len(REGRESSIONS) + len(values) - 1), seconds_a_point, rng)
-    first = Fold(inputs, values, 0, allowance)
+    seconds = total.seconds / (len(REGRESSIONS) + len(values) - 1)
+    allowances = [Allowance(seconds, total.seconds_a_point, rng) for rng in total.rng.spawn(len(values))]
+    first = Fold(inputs, values, 0, allowances[0])
     points = PointSet(inputs[0][:TRIAL_POINTS])
     with np.errstate(over="ignore", invalid="ignore"):  # A trial value may dwarf all the training values.
-        errors = first.regressions.errors(points, values[0][:TRIAL_POINTS].at(first.exponent), _replicate_error)
+        held_out = values[0][:TRIAL_POINTS].at(first.exponent)
+    errors = first.regressions.errors(points, held_out, _replicate_error, map_fits)
     useful = [name for name in errors if name and errors[name] < USEFUL * errors[None]]
     plain = next((name for name in useful if name in REGRESSIONS), None)
     for name in useful:
         if name != plain and errors[name] >= USEFUL * errors[plain]:
             continue  # Finding an exponential's mean is costly.
-        control = first.control(name, plain)
+        (control,) = [first.control(name, plain)] if name == plain else map_fits(Fold.control, [(first, name, plain)])
         assert control is not None
         # The error of an exponential's mean does not fall with the replicate's length, as the trial's error would.
         of_mean = control.regression.mean_error * np.sqrt(len(inputs[0]) / len(points.u))
         if name == plain or np.hypot(errors[name], of_mean) < errors[plain]:
-            others = [Fold(inputs, values, k, allowance).control(name, plain) for k in range(1, len(values))]
-            controls = [control, *filter(None, others)]
+            others = [(Fold(inputs, values, k, allowances[k]), name, plain) for k in range(1, len(values))]
+            controls = [control, *filter(None, map_fits(Fold.control, others))]
             return (name, controls) if len(controls) == len(values) else None
     return None

@@ -6,6 +6,7 @@ from itertools import groupby, zip_longest
 import numpy as np
 
 from distmc.adapt.store import MOST_STORED_OUTPUTS, STORE_NUMBERS, Evaluations
+from distmc.batches.batch import PointBatch
 from distmc.batches.plan import Plan, ceil_pow2, floor_pow2
 from distmc.batches.replicates import Design, ReplicateBatch, Samples
 from distmc.batches.summaries import Sums
@@ -21,6 +22,7 @@ from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.heavy_tails import unseen_terms
 from distmc.stored import Array, Stored
+from distmc.surrogates.regression import Allowance
 
 LEAST_FIT_SECONDS = 0.03  # No regression can be tried in less.
 LONGEST_TRAINED = 2**13  # The points of a replicate that controls are fitted to, at most.
@@ -168,6 +170,12 @@ class Estimator(Stored):
             first += count
         return batches
 
+    def further(self, n_doublings: int) -> list[PointBatch]:
+        """The points by which the replicates would double so many times, after the rounds that are pending."""
+        same = replace(self, planned=list(self.planned))
+        lengths = [[ceil_pow2(max(self.asked)) << k] * settings.REPLICATES for k in range(n_doublings + 1)]
+        return [batch for each in lengths for batch in same.extended(each, stores=False, log_scale=None)]
+
     def tell(self, batch: BlockBatch, sums: BlockSums) -> bool:
         """Take a batch. Returns whether it ends a round."""
         if batch.stores:
@@ -198,8 +206,8 @@ class Estimator(Stored):
         inputs = [self._uniform(k, len(part.data)) for k, part in enumerate(values)]
         if refits and len(values) > 1:
             self.n_fitted = self.size
-            rng = self.stream.generator("controls", self.size)
-            found = controls.cross_fit(inputs, values, seconds, settings.overhead(plan) / 2, rng)
+            allowance = Allowance(seconds, settings.overhead(plan) / 2, self.stream.generator("controls", self.size))
+            found = controls.cross_fit(inputs, values, allowance, plan.map)
             self.control_name, self.controls = (found[0], tuple(found[1])) if found else (None, ())
         if not self.controls:
             self.corrected = None

@@ -20,8 +20,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distmc.adapt.store import Evaluations
-from distmc.batches.batch import Batch
-from distmc.batches.plan import Plan
+from distmc.batches.batch import Batch, PointBatch
+from distmc.batches.plan import DOUBLINGS_AHEAD, Plan
 from distmc.batches.replicates import Samples
 from distmc.batches.solver import Proposal, Regions, Solver, Work
 from distmc.batches.summaries import Summary
@@ -82,6 +82,7 @@ class Auto(Method):
     name: ClassVar[str] = "auto"
     scores: ClassVar[bool] = True
     proves: ClassVar[bool] = True
+    changes_course: ClassVar[bool] = True
 
     def survey_points(self, plan: Plan) -> int:
         """The look at the limits takes a share of the fewest evaluations, so costly points do without it."""
@@ -131,6 +132,22 @@ class AutoSolver(Solver):
         if not estimator.tell(batch, summary):
             return None
         return self.stage.take_round(plan, self.state, estimator)
+
+    def n_needed(self, plan: Plan) -> int:
+        if isinstance(self.stage, Estimating):
+            return sum(self.stage.estimator.planned[0]) - self.stage.estimator.size
+        return plan.pending
+
+    def likely(self, plan: Plan) -> list[PointBatch]:
+        """More of the replicates that are the likeliest to give the answer."""
+        state = self.state
+        if isinstance(self.stage, Estimating):
+            return self.stage.estimator.further(DOUBLINGS_AHEAD)
+        # A peak needs another sampler, and so other points, after each round until it is covered.
+        if state.for_proof or (state.latest and state.is_peaked):
+            return []
+        uniform = state.newest(table.NO_MAP)
+        return [] if uniform is None else uniform.further(DOUBLINGS_AHEAD)
 
     def portable(self, plan: Plan) -> Work:
         return continuing.portable(self.state, self.stage)

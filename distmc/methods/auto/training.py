@@ -59,9 +59,8 @@ class Training(Stored):
         live = [c for c in state.candidates.values() if self.n_rejections.get(c.name, 0) < 2 or not data.settled]
         # On a mild integrand a builder may end the run before a slow fit is needed.
         skips_slow = settings.is_overhead_limited(plan) and not state.is_peaked and not self.deviations
-        for candidate in live:
-            if not (skips_slow and candidate.is_slow):
-                candidate.fit(data)
+        state.candidates |= fitted(plan, [each for each in live if not (skips_slow and each.is_slow)], data)
+        live = [state.candidates[candidate.name] for candidate in live]
         is_climbing = peaks.climbing(state) is not None and any(candidate.name == MIXTURE for candidate in live)
         state.covers_peaks = data.settled and not is_climbing
         self.anchors = building.anchors(data, rng)
@@ -97,14 +96,12 @@ class Training(Stored):
         """The design of this name. While points are few, its samplers are fitted again, to the held-out ones too."""
         shares = state.shares if name == BLEND else {name: 1.0}
         data = self._whole_sample(plan, state)
-        samplers = []
-        for candidate in [replace(state.candidates[other]) for other in shares if other != NO_MAP]:
-            design = candidate.design()
-            if data is not None and data.settled and shares[candidate.name]:
-                candidate.fit(data)
-                design = candidate.design() or design
-            if design is not None:
-                samplers.append(design.sampler)
+        candidates = [state.candidates[other] for other in shares if other != NO_MAP]
+        refitted = {}
+        if data is not None and data.settled:
+            refitted = fitted(plan, [candidate for candidate in candidates if shares[candidate.name]], data)
+        designs = [refitted.get(each.name, each).design() or each.design() for each in candidates]
+        samplers = [design.sampler for design in designs if design is not None]
         if name != BLEND:
             return Design(samplers[0] if samplers else Uniform(plan.dim))
         return Design(blending.blend([Uniform(plan.dim), *samplers], np.array(list(shares.values())), defensive))
@@ -133,6 +130,19 @@ class Training(Stored):
             peaks.climb(state, on_peaks if clusters is None else clusters + on_peaks)
         elif (mixture := peaks.mixture(state)) is not None:
             mixture.fitted = clusters
+
+
+def fitted(plan: Plan, candidates: list[Candidate], data: TrainingSet, n_fits: int = 1) -> dict[str, Candidate]:
+    """By name, copies of the candidates after so many fits each. The candidates are fitted side by side."""
+    rngs = data.rng.spawn(len(candidates))
+    rows = [(candidate, replace(data, rng=rng), n_fits) for candidate, rng in zip(candidates, rngs, strict=True)]
+    return {candidate.name: candidate for candidate in plan.map(_fit, rows)}
+
+
+def _fit(candidate: Candidate, data: TrainingSet, n_fits: int) -> Candidate:
+    for _ in range(n_fits):
+        candidate.fit(data)
+    return candidate
 
 
 def split_sample(plan: Plan, state: AutoState, rng: np.random.Generator) -> tuple[WeightedSample, WeightedSample]:
@@ -186,9 +196,8 @@ def _fit_to_head_start(plan: Plan, state: AutoState, start: Posterior) -> Gaussi
     log_w = np.log(start.w)
     sample = WeightedSample(PointSet(np.asfortranarray(start.u)), log_w, np.zeros(len(log_w)))
     data = replace(TrainingSet.of(sample, len(log_w), rng), settled=False)
-    for candidate in list(state.candidates.values()) * FITS_FROM_AFAR:
-        if candidate.search_share and candidate.name != MIXTURE:
-            candidate.fit(data)
+    searching = [each for each in state.candidates.values() if each.search_share and each.name != MIXTURE]
+    state.candidates |= fitted(plan, searching, data, FITS_FROM_AFAR)
     if peaks.mixture(state) is None:
         return None
     n_hints = 0 if plan.problem.hints is None else len(plan.problem.hints)

@@ -20,7 +20,7 @@ from distmc.methods.auto.candidates.table import BLEND, FACES, NO_MAP
 from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.stage import Stage, provisional
 from distmc.methods.auto.state import AutoState
-from distmc.methods.auto.training import FITS_FROM_AFAR, samplers_of
+from distmc.methods.auto.training import FITS_FROM_AFAR, fitted, samplers_of
 from distmc.samplers.base import PointSet
 from distmc.samplers.learned import Learned
 from distmc.statistics.values import Values
@@ -137,9 +137,8 @@ def _fitted(plan: Plan, state: AutoState, points: Learned) -> Learned:
     sample = WeightedSample(PointSet(np.asfortranarray(points.u)), points.log_size, points.log_volume)
     rng = plan.stream.generator("learn from")
     data = TrainingSet.of(sample, min(len(points.u), settings.AMPLE_ROUND), rng)
-    candidates = [replace(candidate) for candidate in state.candidates.values() if not isinstance(candidate, Builder)]
-    for candidate in candidates * FITS_FROM_AFAR:
-        candidate.fit(data)
+    candidates = [candidate for candidate in state.candidates.values() if not isinstance(candidate, Builder)]
+    candidates = list(fitted(plan, candidates, data, FITS_FROM_AFAR).values())
     samplers = samplers_of(plan, candidates)
     shares = blending.best_shares(np.array([each.log_density(sample.points) for each in samplers.values()]), sample)
     fits = {candidate.name: candidate.fitted for candidate in candidates if candidate.name in samplers}

@@ -50,7 +50,7 @@ def first(plan: Plan, modes: dict[int, Mode], tempered: Posterior | None) -> tup
     if tempered is not None:
         splittings = 0 if len(chosen) > 1 else SPLITTINGS
         rng = plan.stream.generator("first proposal")
-        broad, masses = mixture_fit.afresh(from_cube(tempered.u, cut), tempered.w, splittings, rng)
+        ((broad, masses),) = plan.map(mixture_fit.afresh, [(from_cube(tempered.u, cut), tempered.w, splittings, rng)])
         flows += broad
         shares = np.append(shares, masses)
     return FlowMixture.of(flows, shares, plan.dim, cut), chosen

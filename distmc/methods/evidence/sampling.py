@@ -121,7 +121,8 @@ class Sampling(Stored):
         own = plan.activity(SAMPLING)
         rng = own.stream.generator("draws", own.spent)
         if self._should_refit(plan, needed):
-            self._change(proposals.refitted(self.proposal, self.training, self.diagnostics.log_z, rng))
+            row = self.proposal, self.training, self.diagnostics.log_z, own.stream.generator("refit", own.spent)
+            self._change(*plan.map(proposals.refitted, [row]))
         size: float = self.mean.round_size(plan, self._usual_round(plan), needed)
         if self.mean.size:
             size = min(size, most)

@@ -164,6 +164,9 @@ class AutoEvidenceSolver(Solver):
             return replace(estimate, verdict=False)
         return estimate
 
+    def n_needed(self, plan: Plan) -> int:
+        return self.refinement.auto.n_needed(refinement.own_plan(plan)) if self.refinement else plan.pending
+
     @property
     def tempered(self) -> Posterior | None:
         return self.tempering.run.posterior if self.tempering else None

@@ -160,6 +160,11 @@ class ProvedSolver(Solver):
         error = span * np.array([rule.standard_error(d) for rule, d in zip(self.rules, deviations, strict=True)])
         return replace(estimate, value=value, standard_error=error, exponent=exponent, bounds=(low, high))
 
+    def n_needed(self, plan: Plan) -> int:
+        if self.ends is None or self.is_trying:
+            return plan.pending
+        return self.learner.n_needed(plan) if self.learner and self.learning else 0
+
     def portable(self, plan: Plan) -> Work:
         learned = self.learner.portable(plan) if self.learner else {}
         n_unused = learned.pop("n_unused", 0)

@@ -106,8 +106,7 @@ class CrossEntropy(FromMixture):
         return self.draws(plan, cross_entropy.proposal(state.components, sizes), size, most)
 
     def finish(self, plan: Plan, state: EventState) -> None:
-        sample = state.draws.sample(plan.problem.domain)
-        stepped = cross_entropy.step(state.components, sample, [each.is_moving for each in state.components])
+        stepped = _stepped(plan, state, [each.is_moving for each in state.components])
         state.components = _pruned(plan, stepped)
         state.candidates.drop_explained(state.means, state.beta)
         if _n_at_rest(state) > state.n_regions:
@@ -219,12 +218,16 @@ class ImportanceSampling(FromMixture):
         super().tell(plan, state, batch, sums)
 
     def finish(self, plan: Plan, state: EventState) -> None:
-        sample = state.draws.sample(plan.problem.domain)
-        stepped = cross_entropy.step(state.components, sample, [each.in_event for each in state.components])
+        stepped = _stepped(plan, state, [each.in_event for each in state.components])
         # A round that is short of hits must not undo the search.
         if all(each.in_event for each in stepped if each.is_moving or each.is_settled):
             state.components = _pruned(plan, stepped)
         state.n_regions = max(state.n_regions, _n_at_rest(state))
+
+
+def _stepped(plan: Plan, state: EventState, chosen: list[bool]) -> list[CrossEntropyComponent]:
+    """The components, after those that are `chosen` have been fitted to the recent points."""
+    return plan.map(cross_entropy.step, [(state.components, state.draws.sample(plan.problem.domain), chosen)])[0]
 
 
 def _n_at_rest(state: EventState) -> int:

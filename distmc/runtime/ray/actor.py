@@ -60,9 +60,10 @@ class CoordinatorActor:
 
     def advance(self, seconds: float, write_seconds: float) -> News:
         reports, backups, began = self.coordinator.advance(seconds, write_seconds), {}, time.monotonic()
-        runs = {key: lane.run for key, lane in self.coordinator.scheduler.lanes.items() if not lane.run.unverified}
-        if runs and began > self.backup_due:
-            backups = {key: codec.encode(run.state) for key, run in runs.items()}
+        if began > self.backup_due:
+            runs = {key: lane.settled() for key, lane in self.coordinator.scheduler.lanes.items()}
+            backups = {key: codec.encode(run.state) for key, run in runs.items() if run and not run.unverified}
+        if backups:
             self.backup_due = time.monotonic() + max((time.monotonic() - began) / BACKUP_SHARE, 1)
         return self.news(reports, backups)
 

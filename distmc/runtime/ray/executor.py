@@ -11,7 +11,7 @@ from distmc.options import Options
 from distmc.runtime.ray import faults
 from distmc.runtime.ray.allocation import Allocation
 from distmc.runtime.ray.worker import Payload, execute
-from distmc.runtime.tasks import Lost, Outcome, Task
+from distmc.runtime.tasks import FitTask, Lost, Outcome, Task
 
 GRACE = 2.0  # Seconds: about what it takes to start a worker.
 
@@ -39,7 +39,7 @@ class RayExecutor:
     def unload(self, run: int) -> None:
         del self.problems[run]
 
-    def payload_of(self, task: Task) -> Payload:
+    def payload_of(self, task: Task | FitTask) -> Payload:
         return self.payload._replace(problem=self.problems[task.run])
 
     def capacity(self) -> int:
@@ -48,12 +48,12 @@ class RayExecutor:
         return min(self.room, self.cap)
 
     def slots(self) -> int:
-        """Tasks beyond the cluster's room wait in Ray's queue, which is the demand that an autoscaler sees."""
+        """Tasks beyond the cluster's room wait in Ray's queue, so that a worker finds its next one there."""
         room = self.capacity()
         # On one machine with no more room than the cap, Ray keeps to it, and a queue spares each task a round trip.
         return min(room + max(room // 2, 2), 2**31 if self.alone and self.room <= self.cap else self.cap)
 
-    def submit(self, ticket: int, task: Task) -> None:
+    def submit(self, ticket: int, task: Task | FitTask) -> None:
         self.track(ticket, self.remote.remote(self.payload_of(task), task))
 
     def track(self, ticket: int, ref: Any) -> None:

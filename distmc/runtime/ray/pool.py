@@ -17,7 +17,7 @@ from distmc.runtime.ray import faults
 from distmc.runtime.ray.allocation import Allocation
 from distmc.runtime.ray.executor import RayExecutor
 from distmc.runtime.ray.worker import Payload, execute
-from distmc.runtime.tasks import Lost, Outcome, Task
+from distmc.runtime.tasks import FitTask, Lost, Outcome, Task
 
 
 class WorkerActor:
@@ -26,7 +26,7 @@ class WorkerActor:
         os.environ.update(environment)
         return ray.get_runtime_context().get_node_id()
 
-    def execute(self, payload: Payload, task: Task) -> Outcome:
+    def execute(self, payload: Payload, task: Task | FitTask) -> Outcome:
         return execute(payload, task)
 
 
@@ -46,12 +46,12 @@ class ActorPool(RayExecutor):
         super().__init__(payload, options, allocation, logged)
         self.actor_class = ray.remote(WorkerActor)
         self.free_shares = list(range(allocation.n_lent))
-        self.queue: deque[tuple[int, Payload, Task]] = deque()
+        self.queue: deque[tuple[int, Payload, Task | FitTask]] = deque()
         self.starting: dict[Any, Member] = {}  # By the call that ends when each is up.
         self.idle: list[Member] = []
         self.busy: dict[int, Member] = {}
 
-    def submit(self, ticket: int, task: Task) -> None:
+    def submit(self, ticket: int, task: Task | FitTask) -> None:
         self.queue.append((ticket, self.payload_of(task), task))
         self.deal()
 

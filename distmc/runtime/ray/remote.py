@@ -1,6 +1,7 @@
 """The driver's handle on the coordinator's actor."""
 
 import logging
+import math
 import secrets
 import time
 from collections import deque
@@ -21,9 +22,11 @@ from distmc.runtime.losses import MOST_FAULTS, back_off
 from distmc.runtime.ray import relay, shipping
 from distmc.runtime.ray.actor import News, Parcel
 from distmc.runtime.ray.allocation import Allocation
+from distmc.runtime.ray.autoscaling import Autoscaling
 from distmc.runtime.ray.capacity import CapacityMonitor
 from distmc.runtime.ray.spares import spares
 from distmc.runtime.ray.worker import Payload
+from distmc.runtime.shipping import unpack_error
 
 logger = logging.getLogger("distmc")
 PATIENCE = 5.0  # Seconds to wait for the actor's last words.
@@ -37,6 +40,9 @@ class RemoteCoordinator:
         self.own_ray, self.allocation = own_ray, Allocation.of_caller(options.resources)
         self.packer = shipping.Packer(common)
         self.monitor = CapacityMonitor(self.allocation, options.workers, own_ray)
+        # A Ray of this run's own cannot grow, and nor can a placement group.
+        may_grow = not own_ray and self.allocation.group is None
+        self.autoscaling = Autoscaling(self.allocation.request, options.workers) if may_grow else None
         packed = ray.put((self.packer.packed, relay.levels()))  # The driver owns it, so that it outlives the actor.
         self.payload = Payload(packed, secrets.token_hex(16))
         self.parcels: dict[int, Parcel] = {}
@@ -66,6 +72,8 @@ class RemoteCoordinator:
         if self.is_deaf:  # Ray itself may be gone, and would not answer.
             return
         self.monitor.close()
+        if self.autoscaling is not None:
+            self.autoscaling.request(0)
         with suppress(ray.exceptions.RayError):
             ray.get(actor.handle.close.remote(not self.own_ray), timeout=PATIENCE)
             if not self.own_ray:
@@ -120,8 +128,13 @@ class RemoteCoordinator:
             elif key in news.backups:
                 order, _, problem = self.parcels[key]
                 self.parcels[key] = Parcel(order._replace(rechecks=()), news.backups[key], problem)
+        if self.autoscaling is not None and self.parcels:
+            going = [report for report in reports if report.result is None]
+            n_waiting = len(self.parcels) - len(going)
+            slowest = max((report.usual for report in going if report.usual < math.inf), default=0)
+            self.autoscaling.note(sum(report.demand for report in going) + n_waiting, slowest)
         relay.deliver(news.logged)
-        return [report._replace(failure=report.failure and shipping.unpack_error(report.failure)) for report in reports]
+        return [report._replace(failure=report.failure and unpack_error(report.failure)) for report in reports]
 
     def stop(self, keys: Collection[int], status: str) -> list[Report]:
         """If the actor does not answer, the results come from the backups."""

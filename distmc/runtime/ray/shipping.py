@@ -1,134 +1,24 @@
-"""Sending the user's functions to workers, and its exceptions back."""
+"""Shipping by Ray's own copy of cloudpickle, which also knows Ray's references and actors."""
 
 import io
-import pickle
-import threading
-import traceback
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from ray import cloudpickle
 from ray.util import inspect_serializability
 
-from distmc.errors import InputError, RunError
-from distmc.problem.integrand import Problem
-from distmc.runtime.ray import modules
+from distmc.runtime import modules, shipping
 
-_registry_lock = threading.Lock()  # cloudpickle has one list of the modules that go by value, for all threads.
+Unpacker = partial(shipping.Unpacker, cloudpickle=cloudpickle)
+pack_error = partial(shipping.pack_error, cloudpickle=cloudpickle)
 
 
-class Packer:
-    """Pickles the objects that several problems share once, and each problem with references to those."""
-
+class Packer(shipping.Packer):
     def __init__(self, common: Sequence[Any]) -> None:
-        self.own = modules.own_modules()
-        self.common, self.places = list(common), dict[int, int]()
-        try:
-            code = self.dumps(self.common)
-        except Exception as error:
-            raise _refusal(self.common, error) from error
-        self.packed = modules.gather(self.own), code
-        self.places = {id(part): place for place, part in enumerate(self.common)}
+        super().__init__(common, cloudpickle)
+        self.packed = modules.gather(self.own), self.code  # With the source files, for hosts that lack them.
 
-    def pack(self, problem: Problem) -> bytes:
-        try:
-            return self.dumps(problem)
-        except Exception as error:
-            raise _refusal([problem], error) from error
-
-    def dumps(self, value: Any) -> bytes:
-        with _registry_lock:
-            return self.with_own_modules(value)
-
-    def with_own_modules(self, value: Any) -> bytes:
-        # By value, a module's globals arrive as they are now, and not as its file would set them.
-        added = [m for m in self.own if m.__name__ not in {"__main__", *cloudpickle.list_registry_pickle_by_value()}]
-        for module in added:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            return self.pickled(value)
-        except Exception:
-            pass  # A global such as a loaded library cannot travel, but an import on the worker makes its own.
-        finally:
-            for module in added:
-                cloudpickle.unregister_pickle_by_value(module)
-        return self.pickled(value)
-
-    def pickled(self, value: Any) -> bytes:
-        if not (places := self.places):
-            return cloudpickle.dumps(value)
-
-        class Referring(cloudpickle.CloudPickler):
-            def persistent_id(self, part: Any) -> int | None:
-                return places.get(id(part))
-
-        Referring(sink := io.BytesIO()).dump(value)
-        return sink.getvalue()
-
-
-def _refusal(parts: list[Any], error: Exception) -> InputError:
-    name = parts[0].name if isinstance(parts[0], Problem) else "the function"
-    parts = [each for part in parts for each in ((part.f, *part.args) if isinstance(part, Problem) else [part])]
-    culprits = set().union(*map(_culprits, parts))
-    held = f" It holds {', '.join(sorted(culprits))}." if culprits else ""
-    return InputError(
-        f"{name} cannot be sent to the workers: {error}.{held} Build it on each worker with distmc.Factory, or run "
-        "with workers=None"
-    )
-
-
-def _culprits(value: object) -> set[str]:
-    failures = inspect_serializability(value, print_file=io.StringIO())[1]
-    return {f"{failure.path[-1]!r} ({type(failure.obj).__name__})" for failure in failures}
-
-
-class Unpacker:
-    """Loads what one `Packer` made. Its classes stay apart from those that others have sent to this process."""
-
-    def __init__(self, common: bytes) -> None:
-        self.classes: dict[str, type] = {}
-        self.common: list[Any] = []
-        self.common = self.load(common)
-
-    def load(self, code: bytes) -> Any:
-        common = self.common
-
-        class Resolving(pickle.Unpickler):
-            def persistent_load(self, place: int) -> Any:
-                return common[place]
-
-        # cloudpickle loads a class that it has met before into the earlier copy, and so overwrites its attributes.
-        met = getattr(getattr(cloudpickle, "cloudpickle", None), "_DYNAMIC_CLASS_TRACKER_BY_ID", {})
-        others = dict(met)
-        met.clear()
-        met.update(self.classes)
-        try:
-            return Resolving(io.BytesIO(code)).load()
-        finally:
-            self.classes = dict(met)
-            met.clear()
-            met.update(others)
-
-
-class PackedError(Exception):
-    """An exception as bytes and text, which crosses processes that lack the user's code."""
-
-
-def pack_error(error: BaseException) -> PackedError:
-    if isinstance(error, PackedError):
-        return error
-    try:
-        payload = cloudpickle.dumps(error)
-    except Exception:
-        payload = b""
-    return PackedError(payload, "".join(traceback.format_exception(error)))
-
-
-def unpack_error(packed: BaseException) -> BaseException:
-    payload, text = packed.args
-    try:
-        error = pickle.loads(payload)
-    except Exception:
-        return RunError(f"a worker raised an exception that cannot be sent back:\n{text}")
-    error.__cause__ = RunError(f"the traceback on Ray was:\n\n{text}")
-    return error
+    def culprits(self, value: object) -> set[str]:
+        failures = inspect_serializability(value, print_file=io.StringIO())[1]
+        return {f"{failure.path[-1]!r} ({type(failure.obj).__name__})" for failure in failures}

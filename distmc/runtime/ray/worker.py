@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import ray
 
-from distmc.runtime.ray import modules, shipping
+from distmc.runtime import modules
+from distmc.runtime.ray import shipping
 from distmc.runtime.ray.guard import HOMES, REAL_HOME
 from distmc.runtime.ray.relay import Relay, at_levels
-from distmc.runtime.tasks import Outcome, Task, Worker
-from distmc.threads import pools
+from distmc.runtime.shipping import Unpacker
+from distmc.runtime.tasks import FitTask, Outcome, Task, Worker
+from distmc.threads import one_thread, pools
 
 MOST_RUNS = 256  # Of a sweep, whose problems a worker keeps.
 
@@ -32,7 +34,7 @@ class Unpacked:
         (sources, self.code), self.levels = ray.get(payload.common)
         self.coordinator = payload.coordinator
         self.sources = modules.Installed(sources)
-        self.unpacker: shipping.Unpacker | None = None
+        self.unpacker: Unpacker | None = None
         self.workers: dict[int, Worker] = {}  # By run, the last used last.
 
     def worker(self, payload: Payload, run: int) -> Worker:
@@ -54,7 +56,10 @@ _calls: dict[str, Unpacked] = {}
 _relay = cache(Relay)
 
 
-def execute(payload: Payload, task: Task) -> Outcome:
+def execute(payload: Payload, task: Task | FitTask) -> Outcome:
+    if isinstance(task, FitTask):
+        with one_thread():
+            return task.execute()
     with ExitStack() as stack:
         try:
             call = _unpacked(payload)
@@ -74,7 +79,7 @@ def _evaluate(worker: Worker, task: Task, coordinator: str) -> Outcome:
     os.environ["OMP_NUM_THREADS"] = str(worker.problem.threads)
     _relay().begin(worker, task, coordinator)
     try:
-        with pools().limit(limits=1):
+        with one_thread():
             outcome = worker.execute(task)
     finally:
         logged = _relay().end()
