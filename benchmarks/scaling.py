@@ -1,5 +1,7 @@
 """How busy the workers are kept: ideal time over wall time.
 
+python benchmarks/scaling.py short        short runs of costly points with the default options, on a real Ray
+python benchmarks/scaling.py minutes      a run of one-minute points on 1,000 workers, on a simulated clock
 python benchmarks/scaling.py sleeping 16  on a real Ray, with so many workers that sleep
 python benchmarks/scaling.py searches     the same for probability and evidence
 python benchmarks/scaling.py sweeps       the same for many cases
@@ -9,28 +11,27 @@ python benchmarks/scaling.py kills        the work that a SIGKILL costs
 python benchmarks/scaling.py memory       the coordinator's peak memory
 """
 
-import heapq
 import multiprocessing
 import os
 import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from itertools import product
 from pathlib import Path
 from unittest import mock
 
 import bayes_models
 import numpy as np
+import simulation
 from scipy import stats
 
 import distmc
 from distmc.checkpoints.file import Checkpoint
 from distmc.problem.integrand import Problem
-from distmc.runtime import coordinator, driver
-from distmc.runtime.executor import InProcess
+from distmc.runtime import coordinator
 from distmc.runtime.ray.connection import connected
-from distmc.runtime.scheduler import Scheduler
 
 DIM = 6
 
@@ -43,7 +44,7 @@ def integrand(x):
 
 def cost(x):
     """20 ms a point, and 400 ms at one point in 200."""
-    return np.where((x * np.arange(1, x.shape[-1] + 1) ** 0.5).sum(axis=-1) * 1e6 % 1 < 1 / 200, 0.4, 0.02).sum()
+    return np.where(spread(x) < 1 / 200, 0.4, 0.02).sum()
 
 
 def sleepy(x):
@@ -63,11 +64,63 @@ def sleeping():
     budget, tolerance = {"rtol": 0, "max_evals": 2**15}, {"rtol": 1.7e-3}
     jobs = {"budget": budget, "tolerance": tolerance, "subdivision": budget | {"method": "subdivision"}}
     workers, chosen = int(sys.argv[2]), sys.argv[3:]
-    with connected(workers, None) if "own" in chosen else distmc.local_ray(workers):
-        distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=600 * workers, workers=workers)
+    with callers_ray(workers) if "own" in chosen else distmc.local_ray(workers):
+        warm_up(workers)
         for name in [name for name in jobs if name in chosen] or jobs:
             shares = (efficiency(workers, rng=seed, **jobs[name]) for seed in range(1 + 2 * (workers > 16)))
             print(f"{workers} workers  {name:12}", *shares, sep="  ", flush=True)
+
+
+def spread(x):
+    """For each point a number from 0 to 1, which follows no pattern that a method could learn."""
+    return (x * np.arange(1, x.shape[-1] + 1) ** 0.5).sum(axis=-1) * 1e6 % 1
+
+
+def short():
+    """The time is the caller's, around the whole call. Points that ran ahead and were not used count as idle time."""
+
+    def share(call, f, seconds, workers):
+        costs = []
+        call(lambda x, *args: costs.append(seconds(x)) or f(x, *args))
+        began = time.perf_counter()
+        call(lambda x, *args: time.sleep(seconds(x)) or f(x, *args), workers=workers)
+        return f"{sum(costs) / workers / (time.perf_counter() - began):.1%}"
+
+    def smooth(seed):
+        call = partial(distmc.integrate, a=[0] * 4, b=1, rtol=0, max_evals=128, eval_cost=1, rng=seed)
+        return share(call, lambda x: np.exp(-((x - 0.4) ** 2).sum(axis=1)), lambda x: (0.5 + spread(x)).sum(), 16)
+
+    def kinked(seed):
+        call = partial(distmc.integrate, a=[0] * 5, b=1, rtol=0, max_evals=2**15, rng=seed)
+        return share(call, lambda x: np.exp(-8 * np.abs(x - 0.37).sum(axis=1)), cost, 16)
+
+    def swept(seed):
+        cases, shared = [{"args": (p,)} for p in np.linspace(0.1, 6, 60)], {"rtol": 0, "max_evals": 128, "rng": seed}
+
+        def call(f, **run):
+            distmc.sweep(distmc.integrate, cases, f=f, a=[0] * 3, b=1, **shared, **run)
+
+        return share(call, lambda x, p: np.exp(-p * x.sum(axis=1)), lambda x: 0.05 * len(x), 8)
+
+    rows = {
+        "smooth": (smooth, distmc.local_ray, 16),
+        "kinked": (kinked, callers_ray, 16),
+        "swept": (swept, distmc.local_ray, 8),
+    }
+    for name in sys.argv[2:] or rows:
+        measure, ray, workers = rows[name]
+        with ray(workers):
+            warm_up(workers)
+            print(f"{workers} workers  {name:8}", *map(measure, range(3)), sep="  ", flush=True)
+
+
+def callers_ray(workers):
+    """As after a plain `ray.init`: each run starts its own coordinator."""
+    return connected(workers, None)
+
+
+def warm_up(workers):
+    distmc.integrate(sleepy, [0] * DIM, 1, method="plain", rtol=0, max_evals=600 * workers, workers=workers)
 
 
 def searches():
@@ -109,95 +162,35 @@ def sweeps():
             )
 
 
-def ray_costs():
-    """The coordinator's seconds for each task, and a task's round trip, on a real Ray."""
-    with distmc.local_ray(2):
-        import ray
-
-        from distmc.runtime.ray import shipping
-        from distmc.runtime.ray.executor import RayExecutor
-        from distmc.runtime.ray.worker import Payload
-        from distmc.runtime.tasks import Task
-
-        problem = Problem(integrand, distmc.problem.domain.Box([0] * DIM, 1))
-        packer, options = shipping.Packer([problem]), mock.Mock(workers=2, resources={})
-        executor = RayExecutor(Payload(ray.put((packer.packed, {})), 0, frozenset()), options, [])
-        executor.load(0, ray.put(packer.pack(problem)))
-        task, times = Task(0, problem.signature, (), ()), []
-        for flying in (200, 1, 200):
-            began, done = time.perf_counter(), 0
-            for ticket in range(2000):
-                executor.submit(ticket, task)
-                while ticket + 1 - done >= flying or (ticket == 1999 and done < 2000):
-                    done += len(executor.wait(1))
-            times.append((time.perf_counter() - began) / 2000)
-    return times[2], times[1]
-
-
-class Cluster(InProcess):
-    """Workers on a simulated clock. It also runs while the coordinator computes, at this machine's real speed."""
-
-    runs_ahead = True
-
-    def __init__(self, n_workers, each_task, round_trip):
-        super().__init__()
-        self.n_workers, self.each_task, self.round_trip = n_workers, each_task, round_trip
-        self.offset, self.ending, self.free = -time.perf_counter(), [], [0.0] * n_workers
-
-    def now(self):
-        return time.perf_counter() + self.offset
-
-    def capacity(self):
-        return self.n_workers
-
-    def slots(self):
-        return self.n_workers + self.n_workers // 2
-
-    def submit(self, ticket, task):
-        sent = self.now() + self.each_task
-        seconds = task.size * np.random.default_rng(ticket).uniform(0.9, 1.1)
-        end = max(sent + self.round_trip, self.free[0]) + seconds
-        heapq.heapreplace(self.free, end)
-        heapq.heappush(self.ending, (end, ticket, self.workers[task.run].execute(task)._replace(seconds=seconds)))
-        self.offset = sent - time.perf_counter()
-
-    def wait(self, timeout):
-        self.offset += min(max(self.ending[0][0] - self.now(), 0), max(timeout, 0.05) if timeout else 0.001)
-        now, ended = self.now(), []
-        while self.ending and self.ending[0][0] <= now:
-            ended.append(heapq.heappop(self.ending)[1:])
-        return ended
-
-
-def simulate(workers, costs, **options):
-    clusters = []
-
-    def cluster():
-        clusters.append(Cluster(workers, *costs))
-        return clusters[0]
-
-    def scheduler(executor):
-        return Scheduler(executor, executor.now)
-
-    with mock.patch.object(driver, "InProcess", cluster), mock.patch("distmc.runtime.coordinator.Scheduler", scheduler):
-        result = distmc.integrate(integrand, [0] * DIM, 1, rtol=0, rng=0, **options)
-    return result.n_evals / workers / clusters[0].now()
+def minutes():
+    costs = simulation.ray_costs()
+    rows = [("eval_cost alone", 0, 1.0), ("with min_round", 1000, 1.0), ("and uneven costs", 1000, 10.0)]
+    for name, min_round, factor in rows:
+        shown = []
+        for seed in range(3):
+            options = {"rtol": 0.01, "eval_cost": 60, "min_round": min_round, "rng": seed}
+            result, seconds = simulation.run(simulation.Cluster(1000, costs, 60, factor), integrand, DIM, **options)
+            shown.append(f"{seconds / 60:.1f} min for {result.n_evals:,}")
+        print(f"simulated, 1000 workers  {name:17}", *shown, sep="  ", flush=True)
 
 
 def simulated():
-    costs = ray_costs()
-    print(f"measured: {1 / costs[0]:.0f} tasks a second at most, {1e3 * costs[1]:.1f} ms a round trip")
-    for workers in (100, 1000, 10_000):
-        for method in ("auto", "subdivision"):
-            shares = [simulate(workers, costs, method=method, max_evals=10**6, min_round=n) for n in (0, 32 * workers)]
-            text = "{:.1%}; with min_round {:.1%}".format(*shares)
-            if workers >= 1000:
-                with mock.patch.object(
-                    Problem, "call_multiple", 1
-                ):  # As with vectorized=False, but quicker to evaluate.
-                    share = simulate(workers, costs, method=method, max_evals=10**6, min_round=8 * workers)
-                text += f"; pointwise {share:.1%}"
-            print(f"simulated, {workers:6} workers  {method:12} {text}", flush=True)
+    costs = simulation.ray_costs()
+    print(f"measured: {1 / costs.each_task:.0f} tasks a second at most, {1e3 * costs.round_trip:.1f} ms a round trip")
+
+    def share(workers, **options):
+        cluster = simulation.Cluster(workers, costs)
+        result, seconds = simulation.run(cluster, integrand, DIM, rtol=0, max_evals=10**6, rng=0, **options)
+        return f"{result.n_evals / workers / seconds:.1%}"
+
+    for workers, method in product(map(int, sys.argv[2:] or (100, 1000, 10_000)), ("auto", "subdivision")):
+        text = (
+            f"{share(workers, method=method)}; with min_round {share(workers, method=method, min_round=32 * workers)}"
+        )
+        if workers >= 1000:
+            with mock.patch.object(Problem, "call_multiple", 1):  # As with vectorized=False, but quicker to evaluate.
+                text += f"; pointwise {share(workers, method=method, min_round=8 * workers)}"
+        print(f"simulated, {workers:6} workers  {method:12} {text}", flush=True)
 
 
 def checkpoints():
@@ -277,6 +270,5 @@ def memory():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", distmc.IntegrationWarning)
-    {figure.__name__: figure for figure in (sleeping, searches, sweeps, simulated, checkpoints, kills, memory)}[
-        sys.argv[1]
-    ]()
+    figures = short, minutes, sleeping, searches, sweeps, simulated, checkpoints, kills, memory
+    {figure.__name__: figure for figure in figures}[sys.argv[1]]()

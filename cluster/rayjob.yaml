@@ -23,6 +23,8 @@ spec:
   backoffLimit: 3
   rayClusterSpec:
     rayVersion: "2.61.0"
+    # distmc asks it for as many workers as a round can use, and keeps them between rounds.
+    enableInTreeAutoscaling: true
     # The operator makes the token, and keeps it in a Secret.
     authOptions:
       mode: token
@@ -49,9 +51,9 @@ spec:
                 claimName: distmc-runs
     workerGroupSpecs:
       - groupName: workers
-        replicas: 4
-        minReplicas: 4
-        maxReplicas: 4
+        replicas: 1
+        minReplicas: 1
+        maxReplicas: 16
         rayStartParams: {}
         template:
           spec:

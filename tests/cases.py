@@ -44,6 +44,7 @@ CASES = {
     **{name: integral(method=name) for name in METHODS},
     "auto-controls": integral(lambda x: np.exp(-x @ SLOPE), max_evals=200, eval_cost=4e-3),
     "auto-costly": integral(rtol=2e-3, max_evals=600, eval_cost=0.1, min_round=16),
+    "auto-kinks": integral(lambda x: np.exp(-8 * np.abs(x - 0.37).sum(axis=1)), dim=4, max_evals=16_000),
     "auto-peaks": integral(peaks, dim=5, max_evals=60_000),
     "auto-jump": integral(lambda x: (x**2).sum(axis=1) < 0.6, dim=2, rtol=1e-4, max_evals=10**6),
     "auto-complex-array": integral(waves),

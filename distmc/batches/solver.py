@@ -50,6 +50,10 @@ class Solver(Stored):
         """How many of the pending evaluations come before its next estimate. With 0, the next batch may give one."""
         return plan.pending
 
+    def promised(self, plan: Plan) -> list[PointBatch]:
+        """Batches at whose points it will surely ask for values later. This must change nothing."""
+        return []
+
     def likely(self, plan: Plan) -> list[PointBatch]:
         """Batches that it will probably ask for after those pending, the likeliest first. This must change nothing."""
         return []

@@ -187,6 +187,7 @@ class Job:
             n_samples,
             self.learned,
             self.rules,
+            round_cost=options.min_round,
             reserve=self.reserve + state.n_forfeited,
         )
 

@@ -186,8 +186,10 @@ class Lane:
         longest = rate * max(problem.call_seconds, slots / TASK_RATE)
         if not self.runs_ahead:
             return longest
-        fair = (self.run.plan.pending - self.window.ahead) / (2 * share)
-        return min(max(fair, rate * problem.call_seconds / 5), longest)
+        n_left = max(self.run.plan.pending - self.window.ahead, 0)
+        # Sending still shorter tasks would take longer than the last of them does.
+        shortest = max(rate * problem.call_seconds / 5, math.sqrt(n_left * rate / TASK_RATE))
+        return min(max(n_left / (2 * share), shortest), longest)
 
     def pack(self, share: int, slots: int) -> list[Piece]:
         window, call_multiple = self.window, self.run.plan.problem.call_multiple

@@ -43,7 +43,7 @@ def likely(job: Job, plan: Plan, state: State) -> list[Likely]:
             return first
         trial, solver = _rehearsal(job, plan, 1)
         return first + [Likely(batch, False) for batch in solver.likely(trial)]
-    waiting = [Likely(batch, True) for batch in state.agenda.deferred]
+    waiting = [Likely(batch, True) for batch in [*state.agenda.deferred, *state.solver.promised(plan)]]
     return waiting + [Likely(batch, not job.method.changes_course) for batch in state.solver.likely(plan)]
 
 

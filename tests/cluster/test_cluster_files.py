@@ -54,6 +54,12 @@ def test_the_rayjob_has_a_token_cleans_up_and_keeps_its_checkpoint():
     assert volume["persistentVolumeClaim"]["claimName"] == CLAIM["metadata"]["name"]
 
 
+def test_the_rayjob_can_grow():
+    (group,) = RAY["workerGroupSpecs"]
+    assert RAY["enableInTreeAutoscaling"] is True
+    assert group["minReplicas"] <= group["replicas"] < group["maxReplicas"]
+
+
 @pytest.mark.parametrize("name", ["node.sh", "slurm.sbatch", "launcher.yaml", "rayjob.yaml", "Dockerfile"])
 def test_no_recipe_kills_by_name_or_drops_the_token(name):
     text = (CLUSTER / name).read_text()

@@ -9,6 +9,7 @@ from pyarrow.dataset import dataset
 from support import Unruly, bits, slow_except
 
 import distmc
+from distmc.methods.auto.candidates.tensor_train import TensorTrainBuilder
 from distmc.runtime import advice, driver
 from distmc.runtime.tasks import Lost, Task
 
@@ -57,9 +58,9 @@ def on(monkeypatch, executor):
 
 
 @pytest.mark.lengthy
-@pytest.mark.parametrize("name", slow_except(CASES, "auto-costly", "auto-controls", "qmc", "layer", "evidence-auto"))
+@pytest.mark.parametrize("name", slow_except(CASES, "auto-costly", "auto-kinks", "qmc", "layer", "evidence-auto"))
 def test_the_bits_stay_and_all_calls_are_within_the_budget(name, monkeypatch):
-    options = {"max_evals": min(CASES[name].arguments["max_evals"], 4000)}
+    options = {"max_evals": min(CASES[name].arguments["max_evals"], 16_000 if name == "auto-kinks" else 4000)}
     expected, n_calls = CASES[name](**options), []
 
     def counted(f):
@@ -80,6 +81,33 @@ def test_the_first_sample_goes_out_with_the_trial_points_one_point_a_call(method
     assert len(set(f.points)) == len(f.points)
 
 
+@pytest.mark.lengthy
+@pytest.mark.parametrize("fails", [False, True])
+def test_the_points_that_will_check_a_surrogate_are_used_even_if_it_fails(fails, monkeypatch):
+    if fails:
+        monkeypatch.setattr(TensorTrainBuilder, "find_cores", lambda *_: None)
+    expected, executor = CASES["auto-kinks"](), Roomy()
+    on(monkeypatch, executor)
+    result = CASES["auto-kinks"]()
+    assert bits(result) == bits(expected) and result.n_extra_evals == 0
+    assert (result.details["chosen"] == "tensor train") != fails
+    assert executor.n_early >= 1024 + 256  # That check, and the first sample.
+
+
+def test_min_round_makes_a_surrogates_steps_wide_and_rules_out_those_that_would_take_too_long():
+    def run(min_round):
+        options = {"a": [0] * 4, "b": 1, "rtol": 1e-9, "max_evals": 2**17, "min_round": min_round, "rng": 0}
+        session, n_rounds = distmc.Session(distmc.integrate, **options), 0
+        while len(x := session.ask()):
+            session.tell(CASES["auto-kinks"].f(x))
+            n_rounds += 1
+        return n_rounds, session.result.details["chosen"]
+
+    (narrow, _), (wide, chosen), (_, widest) = map(run, (0, 1024, 2**15))
+    assert wide < narrow and chosen == "tensor train" != widest
+
+
+@pytest.mark.lengthy
 def test_a_point_that_the_run_does_not_ask_for_may_fail_or_be_lost(monkeypatch):
     options, wanted = COSTLY | {"rtol": 0.01, "method": "qmc"}, Noted(bump)
     expected = distmc.integrate(wanted, **options)

@@ -47,6 +47,8 @@ class Building(Stored):
             least = builder.spent if builder.starts_afresh else builder.spent / GROWTH
             if builder.exhausted or (is_new and allowance < max(least, settings.SMALLEST_ROUND)):
                 continue
+            if is_new and builder.usual_rounds * plan.round_cost > free:  # Sampling would end the run sooner.
+                continue
             builder.begin(plan, replace(aim, is_measured=builder.name in errors), allowance)
             if builder.pending(plan):
                 self.active.append(builder.name)

@@ -53,7 +53,8 @@ class Estimating(Stage):
         first = n_expected / 2
         if n_expected >= plan.remaining:
             first = settings.LOOK_SHARE * plan.remaining
-        first = max(min(first, settings.LOOK_SHARE * settings.LARGEST_RUN), 2 * settings.SMALLEST_ROUND, plan.min_round)
+        first = min(first, settings.LOOK_SHARE * settings.LARGEST_RUN)
+        first = max(first, 2 * settings.SMALLEST_ROUND, plan.round_cost)
         others = [estimate for estimate in state.estimates.values() if estimate is not estimator.recorded]
         rival = min(others, key=state.error_of, default=None)
         return Estimating(estimator, n_expected, plan.spent - estimator.size, int(first), rival)

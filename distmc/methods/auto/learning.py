@@ -5,31 +5,48 @@ that, trains all the samplers, and is an estimate of its own.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from distmc.batches.batch import Batch
-from distmc.batches.plan import Plan
+from distmc.batches.batch import Batch, PointBatch
+from distmc.batches.plan import DOUBLINGS_AHEAD, Plan
+from distmc.batches.replicates import Design
 from distmc.batches.summaries import Summary
 from distmc.methods.auto import blending, pacing, peaks, settings
 from distmc.methods.auto.building import Building
 from distmc.methods.auto.candidates import table
 from distmc.methods.auto.candidates.base import SETTLED_POINTS, Aim, Builder
 from distmc.methods.auto.candidates.table import AXES, BLEND, NO_MAP
-from distmc.methods.auto.estimator import Estimator
+from distmc.methods.auto.estimator import BlockBatch, Estimator
 from distmc.methods.auto.forecasts import forecast
 from distmc.methods.auto.outlook import Outlook
 from distmc.methods.auto.stage import Stage, provisional
-from distmc.methods.auto.state import AutoState
+from distmc.methods.auto.state import AutoState, equal_lengths
 from distmc.methods.auto.training import SURE_POINTS, Training, search_design
 from distmc.samplers.base import Blend, Sampler, Uniform
 from distmc.statistics.scaled import Scaled
 from distmc.stopping.estimate import FINEST, Estimate
+from distmc.stored import Stored
 
 MOST_ROUNDS = 10  # After the peaks are covered.
 RESIDUAL_SHARES = np.array([5, 2, 1])  # Of the best sampler, the per-axis map and uniform points, to check a surrogate.
 CHECKING_GAIN = 10  # The factor by which sampling a surrogate's residuals lowers its error, at least.
+
+
+@dataclass(frozen=True)
+class Check(Stored):
+    """The round that will check a surrogate. Its points are fixed early, for workers that the steps leave idle."""
+
+    key: int  # Of its estimator.
+    sampler: Sampler
+    n_promised: int  # The points that it takes even if the cycle fails. A fixed budget has none to spare for guesses.
+
+    def estimator(self, plan: Plan, state: AutoState, name: str, design: Design | None = None) -> Estimator:
+        return Estimator.of(plan, self.key, name, design or Design(self.sampler), state.is_smooth(name))
+
+    def batches(self, plan: Plan, state: AutoState, name: str, size: int) -> list[BlockBatch]:
+        return self.estimator(plan, state, name).extended(equal_lengths(size), False, None) if size else []
 
 
 @dataclass
@@ -38,6 +55,7 @@ class Learning(Stage):
     building: Building = field(default_factory=Building)
     tried: dict[str, float] = field(default_factory=dict)  # Each sampler's deviation when it last had a round.
     last_size: int = 0  # Of a round.
+    checks: dict[str, Check] = field(default_factory=dict)  # By builder.
 
     @staticmethod
     def begun(plan: Plan, state: AutoState, n_recent: int = 0) -> "Learning":
@@ -193,10 +211,32 @@ class Learning(Stage):
         """Pass a builder its nodes' values. At the end of its cycle, ask for a round that checks its surrogate."""
         builder = state.candidates[batch.tag]
         assert isinstance(builder, Builder) and (summary is None or isinstance(summary, Scaled))
-        if not builder.tell(plan, batch, summary):
+        if not builder.tell(self._unpromised(plan), batch, summary):
+            if builder.name not in self.checks and (sampler := builder.foreseen_sampler()) is not None:
+                self.checks[builder.name] = Check(state.new_key(), sampler, pacing.promise(self._unpromised(plan)))
             return
-        size = pacing.check_size(plan, builder.spent)
-        if size and (design := builder.design()) is not None:
+        design, check = builder.design(), self.checks.pop(builder.name, None)
+        size = 0 if design is None else pacing.check_size(self._unpromised(plan), builder.spent)
+        if check is not None and (size := max(size, check.n_promised)):
+            estimator = check.estimator(plan, state, BLEND if design is None else builder.name, design)
+            state.extend(plan, estimator, equal_lengths(size))
+        elif design is not None and size:
             state.start_round(plan, builder.name, design, size)
-        else:
+        if design is None or not size:
             self.building.end(builder, math.inf)
+
+    def _unpromised(self, plan: Plan) -> Plan:
+        return replace(plan, reserve=plan.reserve + sum(check.n_promised for check in self.checks.values()))
+
+    def promised(self, plan: Plan, state: AutoState) -> list[PointBatch]:
+        return [
+            batch for name, check in self.checks.items() for batch in check.batches(plan, state, name, check.n_promised)
+        ]
+
+    def likely(self, plan: Plan, state: AutoState) -> list[PointBatch]:
+        """The checks that are foreseen, or else more of the round under way, which the last stage may extend."""
+        if self.checks:
+            size = settings.round_size(plan, settings.AMPLE_ROUND)
+            return [batch for name, check in self.checks.items() for batch in check.batches(plan, state, name, size)]
+        rounds = [estimator for estimator in state.running.values() if estimator.planned]
+        return rounds[-1].further(DOUBLINGS_AHEAD) if rounds and state.covers_peaks and not state.for_proof else []

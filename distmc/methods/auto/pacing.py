@@ -65,6 +65,12 @@ def check_size(plan: Plan, n_nodes: int) -> int:
     return size if size < int(settings.LARGEST_STEP_SHARE * plan.remaining) else 0
 
 
+def promise(plan: Plan) -> int:
+    """The least size of a check that is foreseen. With a tolerance none is promised, since points may be guessed."""
+    size = floor_pow2(min(settings.LOOK_SHARE * plan.remaining, settings.WIDEST_LOOK))
+    return size if plan.goal.spends_budget and size >= settings.SMALLEST_ROUND else 0
+
+
 def cost(plan: Plan, outlook: Outlook, name: str, size: int, free: float) -> float:
     """The factor by which a round of `size` points raises the final error, since the last stage lacks those.
 

@@ -138,11 +138,16 @@ class AutoSolver(Solver):
             return sum(self.stage.estimator.planned[0]) - self.stage.estimator.size
         return plan.pending
 
+    def promised(self, plan: Plan) -> list[PointBatch]:
+        return self.stage.promised(plan, self.state) if isinstance(self.stage, Learning) else []
+
     def likely(self, plan: Plan) -> list[PointBatch]:
         """More of the replicates that are the likeliest to give the answer."""
         state = self.state
         if isinstance(self.stage, Estimating):
             return self.stage.estimator.further(DOUBLINGS_AHEAD)
+        if isinstance(self.stage, Learning) and (batches := self.stage.likely(plan, state)):
+            return batches
         # A peak needs another sampler, and so other points, after each round until it is covered.
         if state.for_proof or (state.latest and state.is_peaked):
             return []

@@ -82,8 +82,11 @@ class AutoState(Stored):
 
     def new_estimator(self, plan: Plan, name: str, design: Design) -> Estimator:
         """Replicates of a design, with no points yet."""
+        return Estimator.of(plan, self.new_key(), name, design, self.is_smooth(name))
+
+    def new_key(self) -> int:
         self.last_key += 1
-        return Estimator.of(plan, self.last_key, name, design, self.is_smooth(name))
+        return self.last_key
 
     def extend(
         self, plan: Plan, estimator: Estimator, lengths: list[int], stores: bool = True, background: bool = False

@@ -146,6 +146,7 @@ class Builder(Candidate):
 
     goes_first: ClassVar[bool] = False  # Whether it is so cheap that the others should wait for what it finds.
     starts_afresh: ClassVar[bool] = False  # Whether a cycle can use none of the nodes of the earlier ones.
+    usual_rounds: ClassVar[int] = 2  # Of a cycle: its steps, one after another, and its check.
     spent: int = 0  # Its evaluations, in all cycles.
     limit: int = 0  # What `spent` may reach in this cycle.
     aim: Aim | None = None
@@ -218,6 +219,10 @@ class Builder(Candidate):
         """The evaluations for its first cycle, in a run that is expected to take `worth`. With 0 it waits."""
         raise NotImplementedError
 
+    def foreseen_sampler(self) -> Sampler | None:
+        """The sampler of the design that this cycle will give, once it is nearly sure to give a winning one."""
+        return None
+
     def least_rate(self, plan: Plan) -> float:
         """The power of its evaluations at which its error falls, at worst."""
         return SLOWEST_RATE
@@ -246,6 +251,7 @@ class Builder(Candidate):
 class SurrogateBuilder(Builder):
     """A builder whose design subtracts a surrogate from the integrand."""
 
+    usual_rounds: ClassVar[int] = 8
     built: Design | None = None  # By the last cycle, if that has ended well.
 
     def prepare(self, plan: Plan, aim: Aim) -> None:

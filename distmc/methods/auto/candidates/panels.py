@@ -18,7 +18,8 @@ CROWDED = 0.2  # Anchors within this share of an axis lie on a peak that one pan
 ERROR_WEIGHTS = np.array([0.05, 0.3])  # Of the two highest coefficients, in a panel's error. Symmetry may zero one.
 UNSEEN_WEIGHT = 30  # An error that no sample corrects counts in full, and must be that much smaller.
 CONTRAST = 100  # The ratio of two panels' errors from which the smaller is of no account.
-MOST_PARTS = 4  # That a panel is cut into at once. More would save steps, but waste nodes.
+PARTS = 4  # That a panel is cut into, to close in on a kink. More would save steps, but waste nodes.
+MOST_PARTS = 16  # If a step would otherwise be narrower than `min_round`.
 PLENTY = 1 / 4  # If cutting all the rough panels so takes less than this share of what is spare, it is done.
 MANY_STEPS = 1e-6  # A precision that halving alone would take many steps to reach.
 WARPED_BULK = 0.2  # A warped axis is first cut this far from its middle: at three standard deviations.
@@ -108,7 +109,7 @@ class Panels(Stored):
         return np.exp(self.sizes[:, 1] - totals[self.axis]).max(axis=1)
 
     def refined(
-        self, domain: Domain, precision: float, core_costs: Array, line_cost: int, spare: int
+        self, domain: Domain, precision: float, core_costs: Array, line_cost: int, spare: int, min_round: int
     ) -> "Panels | None":
         """With the worst panels divided, or None if no division is both wanted and within `spare` evaluations.
 
@@ -128,9 +129,13 @@ class Panels(Stored):
 
         # A panel that is still rough after a few halvings holds a kink or a singularity: close in faster.
         # So do all panels while there is plenty to spare, since each step leaves workers idle.
-        has_plenty = costs(MOST_PARTS).sum() < PLENTY * spare and precision < MANY_STEPS
-        is_deep = (width[chosen] <= 1 / MOST_PARTS**2) & ~warped[chosen]
-        parts = np.where(is_deep | has_plenty, MOST_PARTS, 2)
+        def has_plenty(parts: Array | int) -> bool:
+            return costs(parts).sum() < PLENTY * spare
+
+        is_deep = (width[chosen] <= 1 / PARTS**2) & ~warped[chosen]
+        parts = np.where(is_deep | (has_plenty(PARTS) and precision < MANY_STEPS), PARTS, 2)
+        while 0 < 2 * parts.sum() * line_cost <= min_round and parts.max() < MOST_PARTS and has_plenty(2 * parts):
+            parts *= 2
         chosen = chosen[np.cumsum(costs(parts)) <= spare]
         if not len(chosen):
             return None
@@ -138,7 +143,7 @@ class Panels(Stored):
         inner = np.zeros(len(self.warped))
         np.maximum.at(inner, self.axis[~at_face], errors[~at_face])
         has_inside = np.bincount(self.axis)[self.axis] > 2
-        is_singular = at_face & ~warped & (width <= 1 / MOST_PARTS) & has_inside
+        is_singular = at_face & ~warped & (width <= 1 / PARTS) & has_inside
         is_singular &= errors > CONTRAST * inner[self.axis]
         return self._divided(chosen, parts[: len(chosen)], np.unique(self.axis[chosen[is_singular[chosen]]]))
 

@@ -29,6 +29,7 @@ from distmc.methods.auto.candidates.base import (
     lacking,
 )
 from distmc.methods.auto.candidates.panels import Panels
+from distmc.samplers.base import Sampler
 from distmc.statistics.scaled import Scaled
 from distmc.stored import Array, Ints, Stored
 from distmc.surrogates import polynomials
@@ -91,6 +92,11 @@ class TensorTrainBuilder(SurrogateBuilder):
 
     def least_rate(self, plan: Plan) -> float:
         return 1.0 if self.residual < SMOOTH else super().least_rate(plan)  # Then only its panels limit it.
+
+    def foreseen_sampler(self) -> Sampler | None:
+        if self.aim is None or self.panels is None or self.residual > self.aim.precision:
+            return None
+        return self.aim.sampler
 
     def prepare(self, plan: Plan, aim: Aim) -> None:
         super().prepare(plan, aim)
@@ -220,7 +226,7 @@ class TensorTrainBuilder(SurrogateBuilder):
             residual = max(min(error, USELESS) / FINER, floor)
             costs = self.panel_costs(residual)
             spare = self.room(plan) - costs[panels.axis].sum()
-            finer = panels.refined(plan.problem.domain, floor, costs, ORDER * len(self.lines), spare)
+            finer = panels.refined(plan.problem.domain, floor, costs, ORDER * len(self.lines), spare, plan.min_round)
             if finer is None:
                 self.exhausted = error > USELESS and self.spent > ROUGH_SHARE / 2 * aim.worth
                 self.panels = panels.in_order()
