@@ -38,6 +38,7 @@ nav:
       - simulators.md
       - sweeps.md
       - clusters.md
+      - pools.md
       - integrands.md
       - command.md
       - systems.md

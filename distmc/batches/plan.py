@@ -30,7 +30,7 @@ class Plan:
     rules: tuple[str, ...] = ()  # The proved rules that may run.
     map: Map = map_here  # For fits, and other work that takes a while and does not call f.
     reserve: int = 0  # Evaluations of the budget that are set aside for points which run ahead in vain.
-    round_cost: int = 0  # In points, however few it has: the user's `min_round`, which the one above may fall short of.
+    round_cost: int = 0  # The user's `min_round`, with no cap: any round takes as long as so many points do.
     path: Activity = ()
     less: tuple[Model, ...] = ()  # Its solver integrates f less these.
     outer: "Plan | None" = None  # That of the activity around it.

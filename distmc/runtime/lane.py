@@ -61,6 +61,11 @@ class Lane:
         """The same, or the user's word for it until one has been timed."""
         return self.usual if self.points else self.run.plan.eval_cost or 0
 
+    @property
+    def has_long_fits(self) -> bool:
+        """The time that a method may think follows from a point's stated cost."""
+        return (self.run.plan.eval_cost or 0) >= DEAR
+
     def demand(self, n_forecast: float) -> int:
         """How many workers its round could keep busy. `n_forecast` is the run's likely length, or 0 if unknown."""
         plan = self.run.plan
@@ -79,7 +84,7 @@ class Lane:
 
     def consume(self) -> None:
         """Tell the run every batch that is next in order, on this thread. What that raises ends this run alone."""
-        has_long_fits = (self.run.plan.eval_cost or 0) >= DEAR
+        has_long_fits = self.has_long_fits
         try:
             while self.is_ready:
                 self._teller(may_give_up=has_long_fits)(_map_interruptibly if has_long_fits else map_here)
@@ -92,7 +97,7 @@ class Lane:
         try:
             self.window.stock(STOCK, n_points)
             self.is_starting = self.run.state.solver is None
-            self.thought = thoughts.start(self.key, self._teller(may_give_up=True))
+            self.thought = thoughts.start(self.key, self._teller(may_give_up=True), self.has_long_fits)
         except Exception as error:
             self.failure = error
 

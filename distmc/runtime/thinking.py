@@ -1,7 +1,8 @@
 """Telling runs their replies on threads, so that the loop goes on feeding the workers, and hands out the fits.
 
 A fit goes to a worker that is idle. If there is none it goes to whichever is free first, a worker or the coordinator's
-own core, since a worker may be minutes into a point.
+own core, since a worker may be minutes into a point. Short fits are quicker done than sent, so they leave only while
+another run has that core.
 """
 
 import pickle
@@ -44,8 +45,8 @@ class Thoughts:
         self.has_news = False  # A thought has ended, or has new fits.
         self.is_core_taken = False  # By a fit. The GIL would let no second one gain much.
 
-    def start(self, run: int, work: Callable[[Map], None]) -> "Thought":
-        thought = Thought(self, run)
+    def start(self, run: int, work: Callable[[Map], None], has_long_fits: bool) -> "Thought":
+        thought = Thought(self, run, has_long_fits)
         with self.changed:
             self.going.append(thought)
         threading.Thread(target=thought.think, args=(work,), name="distmc-thought", daemon=True).start()
@@ -64,7 +65,8 @@ class Thoughts:
     def hand_out(self, n_idle: int) -> tuple[list[tuple[int, Fit]], bool]:
         """Fits for so many idle workers, each with its run; and whether others are left that a worker could do."""
         with self.changed:
-            waiting = [(each.run, fit) for each in self.going for fit in each.fits if fit.is_waiting]
+            sharing = [each for each in self.going if each.shares_fits]
+            waiting = [(each.run, fit) for each in sharing for fit in each.fits if fit.is_waiting]
             offered = [(run, fit) for run, fit in waiting if fit.n_losses < MOST_LOSSES]
             for _, fit in offered[:n_idle]:
                 fit.is_waiting = False
@@ -90,13 +92,17 @@ class Thoughts:
 class Thought:
     """One reply being told."""
 
-    def __init__(self, thoughts: Thoughts, run: int) -> None:
-        self.thoughts, self.run = thoughts, run
+    def __init__(self, thoughts: Thoughts, run: int, has_long_fits: bool) -> None:
+        self.thoughts, self.run, self.has_long_fits = thoughts, run, has_long_fits
         self.fits: list[Fit] = []  # Those that it waits for.
         self.is_fitting = False  # On the coordinator's core.
         self.is_abandoned = False
         self.ended = threading.Event()
         self.error: BaseException | None = None
+
+    @property
+    def shares_fits(self) -> bool:
+        return self.has_long_fits or (self.thoughts.is_core_taken and not self.is_fitting)
 
     def think(self, work: Callable[[Map], None]) -> None:
         try:
@@ -112,7 +118,7 @@ class Thought:
             self.thoughts.changed.notify_all()
 
     def map(self, function: Callable[..., Fitted], rows: Sequence[tuple[Any, ...]], /) -> list[Fitted]:
-        thoughts, fits = self.thoughts, [Fit(function, row) for row in rows]
+        thoughts, fits = self.thoughts, [Fit(function, row, may_stay=not self.has_long_fits) for row in rows]
         with thoughts.changed:
             self.fits = fits
             thoughts.has_news = True

@@ -16,7 +16,7 @@ from distmc.adapt import regressions
 from distmc.runtime import driver
 from distmc.runtime.tasks import FitTask, Lost, Outcome
 
-WITH_FITS = ["auto-controls", "evidence-auto", "probability"]
+WITH_FITS = {"auto-controls": {}, "evidence-auto": {"rtol": 0.05}, "probability": {}}
 
 
 class Watching(Unruly):
@@ -46,10 +46,16 @@ class Watching(Unruly):
     ids=["none lost", "all lost", "half failed"],
 )
 def test_fits_go_to_the_workers_and_the_bits_stay(name, fate, monkeypatch):
-    expected, executor = undisturbed(name), Watching(fate)
+    expected, executor = CASES[name](eval_cost=4e-3, **WITH_FITS[name]), Watching(fate)
     monkeypatch.setattr(driver, "InProcess", lambda: executor)
-    assert bits(CASES[name]()) == bits(expected)
+    assert bits(CASES[name](eval_cost=4e-3, **WITH_FITS[name])) == bits(expected)
     assert executor.n_fits > 0 and (name != "auto-controls" or executor.most_at_once > 1)
+
+
+def test_short_fits_stay_with_the_coordinator(monkeypatch):
+    expected, executor = undisturbed("auto"), Watching()
+    monkeypatch.setattr(driver, "InProcess", lambda: executor)
+    assert bits(CASES["auto"]()) == bits(expected) and executor.n_fits == 0
 
 
 def test_the_cases_of_a_sweep_are_fitted_side_by_side(monkeypatch):

@@ -213,11 +213,14 @@ class Learning(Stage):
         assert isinstance(builder, Builder) and (summary is None or isinstance(summary, Scaled))
         if not builder.tell(self._unpromised(plan), batch, summary):
             if builder.name not in self.checks and (sampler := builder.foreseen_sampler()) is not None:
-                self.checks[builder.name] = Check(state.new_key(), sampler, pacing.promise(self._unpromised(plan)))
+                n_promised = pacing.promise(self._unpromised(plan), builder.usual_rounds)
+                self.checks[builder.name] = Check(state.new_key(), sampler, n_promised)
             return
         design, check = builder.design(), self.checks.pop(builder.name, None)
         size = 0 if design is None else pacing.check_size(self._unpromised(plan), builder.spent)
-        if check is not None and (size := max(size, check.n_promised)):
+        if check is not None and check.n_promised <= plan.remaining:  # A continued run may have a smaller budget.
+            size = max(size, check.n_promised)
+        if check is not None and size:
             estimator = check.estimator(plan, state, BLEND if design is None else builder.name, design)
             state.extend(plan, estimator, equal_lengths(size))
         elif design is not None and size:

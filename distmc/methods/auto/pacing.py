@@ -65,9 +65,12 @@ def check_size(plan: Plan, n_nodes: int) -> int:
     return size if size < int(settings.LARGEST_STEP_SHARE * plan.remaining) else 0
 
 
-def promise(plan: Plan) -> int:
-    """The least size of a check that is foreseen. With a tolerance none is promised, since points may be guessed."""
-    size = floor_pow2(min(settings.LOOK_SHARE * plan.remaining, settings.WIDEST_LOOK))
+def promise(plan: Plan, n_steps: int) -> int:
+    """The least size of a check that is foreseen: enough to fill the workers' time behind so many short steps.
+
+    With a tolerance none is promised, since idle workers may guess.
+    """
+    size = floor_pow2(min(n_steps * PORTION, settings.LEARNING_SHARE * plan.remaining))
     return size if plan.goal.spends_budget and size >= settings.SMALLEST_ROUND else 0
 
 
