@@ -42,8 +42,8 @@ def connected(workers: int | None, address: str | None, cpus_each: float = 1) ->
             "workers and address need Ray, which is not installed. It has no build for Intel Macs or Windows on ARM: "
             "there, leave them out to run in this process. Elsewhere, pip install ray"
         )
-    _refuse_client(address)
-    with _Session.lock:
+    with _Session.lock:  # Also for a look at Ray's modules, which another run may be in the midst of importing.
+        _refuse_client(address)
         if is_first := not ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
             cpus = _cpus() if workers is None or workers == -1 else max(math.ceil(workers * cpus_each), 1)
             address = _cluster_to_join(address)
