@@ -96,14 +96,17 @@ class Session:
         Raises:
             InputError: The values cannot be used. The run is then as it was, and can be told others.
         """
+        self._tell(lambda _: values)
+
+    def _tell(self, values_at: Callable[[Array], Any]) -> None:
         with self._step() as lane:
             asked = asking.questions(lane)
             self._check_asked(asked)
-            asking.tell(lane, asked, values)
+            asking.tell(lane, asked, values_at(asking.points(asked)))
             self._asked = self._notes["asked"] = None
         if not lane.is_going:
             for text in self.result.warnings:
-                warnings.warn(text, IntegrationWarning, stacklevel=2)
+                warnings.warn(text, IntegrationWarning, stacklevel=3)
 
     @property
     def result(self) -> Result:

@@ -70,7 +70,7 @@ goal = together(
     click.option("--confidence", type=NUMBER, help="The probability that the error stands for.  [default: 0.95]"),
     click.option("--nonfinite", type=click.Choice(["raise", "zero"]), help="What a NaN or infinite value does."),
     click.option("--max-evals", type=COUNT, help="A cap on evaluations.  [default: 1e8]"),
-    click.option("--min-round", type=COUNT, help="The fewest points in a round, for a large cluster."),
+    click.option("--min-round", type=COUNT, help="How many points take no longer than one."),
     click.option("--seed", "rng", type=click.IntRange(min=0), metavar="INTEGER", help="Repeats a run."),
 )
 out = click.option("--out", type=FILE, help="Save the result as .parquet or .arrow; a sweep also as .csv.")

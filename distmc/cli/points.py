@@ -67,6 +67,11 @@ def _order(table: Table, axes: dict[str, int], x: Array) -> Ints:
     order = np.empty(len(x), int)
     order[np.lexsort(asked.T)] = np.lexsort(told.T)
     if np.allclose(told[order], asked, rtol=LAST_DIGITS, atol=0):
+        if (order != np.arange(len(x))).any() and len(np.unique(asked, axis=0)) < len(np.unique(x, axis=0)):
+            raise InputError(
+                f"the rows of {table.path} are in another order than the points, and {', '.join(axes)} cannot tell all "
+                "points apart. Give every coordinate"
+            )
         return order
     spread = np.subtract(*np.percentile(asked, [75, 25], axis=0))
     if len(wrong := np.flatnonzero(~np.isclose(told, asked, rtol=ROUNDING, atol=ROUNDING * spread).all(axis=1))):

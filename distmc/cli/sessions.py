@@ -14,9 +14,7 @@ from distmc.cli.inputs import Inputs
 from distmc.errors import InputError
 from distmc.results import storage
 from distmc.results.result import Result
-from distmc.runtime import asking
 from distmc.sessions import Session
-from distmc.stored import Array
 
 Flags = dict[str, Any]
 PATHS = ("inputs", "evaluations")  # They are kept relative to the checkpoint, so that their folder may be moved.
@@ -29,12 +27,8 @@ class _Described(Session):
         super().__init__(entry_point, checkpoint=checkpoint, **arguments)
         self._own_notes = {"flags": json.dumps(flags)}
 
-    def waiting(self) -> Array:
-        """The points that wait for their values. Unlike `ask`, it never hands out new ones."""
-        with self._opened() as (_, _, lane):
-            asked = asking.questions(lane)
-            self._check_asked(asked)
-        return asking.points(asked)
+    def tell_file(self, path: Path) -> None:
+        self._tell(lambda x: points.read_values(path, self.names, x))
 
 
 def ask(checkpoint: Path, path: Path, given: Flags) -> int:
@@ -63,7 +57,7 @@ def tell(checkpoint: Path, path: Path) -> Result:
     if not is_waiting:
         raise InputError(f"{checkpoint} has been told its last values already. Run distmc ask for the next points")
     session = _Described(checkpoint, flags)
-    session.tell(points.read_values(path, session.names, session.waiting()))
+    session.tell_file(path)
     return session.result
 
 

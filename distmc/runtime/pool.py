@@ -18,7 +18,7 @@ from distmc.threads import one_thread, pools
 
 GRACE = 2.0  # Seconds that the end of a run waits for calls under way, which no pool can stop.
 SMALL_CODE = 2**16  # Bytes. Code up to this size goes with every task, and larger code only to a worker that lacks it.
-MOST_CALLS, MOST_RUNS = 4, 256  # That a worker keeps the code of: calls of an entry point, and runs in each.
+MOST_CALLS = 4  # Of an entry point, whose code a worker keeps.
 
 
 def wake(executor: futures.Executor | None) -> None:
@@ -146,35 +146,22 @@ class _Kept:
                 pools.cache_clear()
             if code.call not in cls.calls:
                 return None
-            unpacker, problems = _used(cls.calls, code.call, MOST_CALLS)
+            unpacker, problems = shipping.used(cls.calls, code.call, MOST_CALLS)
             if run not in problems and code.problem is not None:
                 problems[run] = unpacker.load(code.problem)
-            return _used(problems, run, MOST_RUNS) if run in problems else None
-
-
-def _used(kept: dict[Any, Any], key: Any, most: int) -> Any:
-    """The value of a key, which becomes the last. The first is dropped if there are too many."""
-    kept[key] = kept.pop(key)
-    if len(kept) > most:
-        del kept[next(iter(kept))]
-    return kept[key]
+            return shipping.used(problems, run) if run in problems else None
 
 
 def execute(code: Problem | Code | None, task: Task | FitTask) -> Outcome | None:
     """On a worker. Returns None if that lacks the user's code."""
     if isinstance(task, FitTask):
-        with one_thread():
-            return task.execute()
+        return task.execute()
     try:
         problem = _Kept.problem(code, task.run) if isinstance(code, Code) else code
     except Exception as error:
-        error.add_note("this happened while a worker loaded the function: are its imports installed there?")
-        return Outcome([shipping.pack_error(error, cloudpickle)], [[]], 0.0)
+        return shipping.failed_load(error, cloudpickle)
     if problem is None:
         return None
     with one_thread():
         outcome = Worker(problem).execute(task)
-    if not isinstance(code, Code):
-        return outcome
-    answers = [shipping.pack_error(a, cloudpickle) if isinstance(a, BaseException) else a for a in outcome.answers]
-    return outcome._replace(answers=answers)
+    return shipping.pack_errors(outcome, cloudpickle) if isinstance(code, Code) else outcome

@@ -13,7 +13,9 @@ from typing import Any
 from distmc.errors import InputError, RunError
 from distmc.problem.integrand import Problem
 from distmc.runtime import modules
+from distmc.runtime.tasks import Outcome
 
+MOST_RUNS = 256  # Of a sweep, whose problems a worker keeps.
 _registry_lock = threading.Lock()  # cloudpickle has one list of the modules that go by value, for all threads.
 
 
@@ -109,6 +111,14 @@ class Unpacker:
             met.update(others)
 
 
+def used(kept: dict[Any, Any], key: Any, most: int = MOST_RUNS) -> Any:
+    """The value of a key in what a worker keeps. It becomes the last, and the first goes if there are too many."""
+    kept[key] = kept.pop(key)
+    if len(kept) > most:
+        del kept[next(iter(kept))]
+    return kept[key]
+
+
 class PackedError(Exception):
     """An exception as bytes and text, which crosses processes that lack the user's code."""
 
@@ -121,6 +131,17 @@ def pack_error(error: BaseException, cloudpickle: Any) -> PackedError:
     except Exception:
         payload = b""
     return PackedError(payload, "".join(traceback.format_exception(error)))
+
+
+def pack_errors(outcome: Outcome, cloudpickle: Any) -> Outcome:
+    answers = [pack_error(each, cloudpickle) if isinstance(each, BaseException) else each for each in outcome.answers]
+    return outcome._replace(answers=answers)
+
+
+def failed_load(error: Exception, cloudpickle: Any) -> Outcome:
+    """What a worker sends back when it cannot unpack the user's code."""
+    error.add_note("this happened while a worker loaded the function: are its imports installed there?")
+    return Outcome([pack_error(error, cloudpickle)], [[]], 0.0)
 
 
 def unpack_error(packed: BaseException) -> BaseException:

@@ -20,6 +20,7 @@ from distmc.problem.integrand import Problem
 from distmc.problem.signature import Signature
 from distmc.statistics.values import Values
 from distmc.stored import Array
+from distmc.threads import one_thread
 
 LONG = 1.0  # Seconds.
 Answer = Reply | Values | BaseException
@@ -83,7 +84,7 @@ class FitTask(NamedTuple):
 
     def execute(self) -> "Outcome":
         began, fitted = time.perf_counter(), None
-        with suppress(Exception):  # The coordinator then does it, and meets the error where it can raise it.
+        with one_thread(), suppress(Exception):  # The coordinator then does it, and can raise the error.
             function, row = pickle.loads(self.code)
             fitted = pickle.dumps(function(*row), PROTOCOL)
         return Outcome([], [], time.perf_counter() - began, fitted=fitted)

@@ -118,6 +118,15 @@ def test_a_wrong_file_is_refused_and_the_right_one_still_taken():
     assert bits(finish("")) == bits(reference())
 
 
+def test_shuffled_rows_are_refused_if_their_coordinates_leave_a_doubt(tmp_path):
+    (tmp_path / "inputs.csv").write_text("name,distribution,mean,sd\nload,normal,0,1\ncracks,poisson,2,\n")
+    _, x = ask("--inputs inputs.csv --eval-cost 60 --min-round 32 --seed 1")
+    save(["cracks", "y"], x[::-1, 1], f(x[::-1]))
+    assert "cracks cannot tell all points apart" in run("tell run.ckpt values.csv", status=2).stderr
+    save(["cracks", "y"], x[:, 1], f(x))
+    run("tell run.ckpt values.csv")
+
+
 def test_a_later_flag_lets_the_run_go_on_in_a_folder_that_was_moved(tmp_path, monkeypatch):
     first = finish("--inputs inputs.csv --rtol 0.1 --method plain --seed 1")
     moved = tmp_path / "moved"

@@ -12,6 +12,8 @@ from distmc.runtime import modules, shipping
 
 Unpacker = partial(shipping.Unpacker, cloudpickle=cloudpickle)
 pack_error = partial(shipping.pack_error, cloudpickle=cloudpickle)
+pack_errors = partial(shipping.pack_errors, cloudpickle=cloudpickle)
+failed_load = partial(shipping.failed_load, cloudpickle=cloudpickle)
 
 
 class Packer(shipping.Packer):

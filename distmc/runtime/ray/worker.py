@@ -11,11 +11,9 @@ from distmc.runtime import modules
 from distmc.runtime.ray import shipping
 from distmc.runtime.ray.guard import HOMES, REAL_HOME
 from distmc.runtime.ray.relay import Relay, at_levels
-from distmc.runtime.shipping import Unpacker
+from distmc.runtime.shipping import Unpacker, used
 from distmc.runtime.tasks import FitTask, Outcome, Task, Worker
 from distmc.threads import one_thread, pools
-
-MOST_RUNS = 256  # Of a sweep, whose problems a worker keeps.
 
 
 class Payload(NamedTuple):
@@ -43,13 +41,9 @@ class Unpacked:
             self.unpacker = shipping.Unpacker(self.code)
             self.code = b""  # It may be as large as the user's data.
             pools.cache_clear()
-        if run in self.workers:
-            self.workers[run] = self.workers.pop(run)
-        else:
+        if run not in self.workers:
             self.workers[run] = Worker(self.unpacker.load(ray.get(payload.problem)), may_exit=True)
-        if len(self.workers) > MOST_RUNS:
-            del self.workers[next(iter(self.workers))]
-        return self.workers[run]
+        return used(self.workers, run)
 
 
 _calls: dict[str, Unpacked] = {}
@@ -58,8 +52,7 @@ _relay = cache(Relay)
 
 def execute(payload: Payload, task: Task | FitTask) -> Outcome:
     if isinstance(task, FitTask):
-        with one_thread():
-            return task.execute()
+        return task.execute()
     with ExitStack() as stack:
         try:
             call = _unpacked(payload)
@@ -69,8 +62,7 @@ def execute(payload: Payload, task: Task | FitTask) -> Outcome:
         except ray.exceptions.RayError:
             raise
         except Exception as error:
-            error.add_note("this happened while a worker loaded the function: are its imports installed there?")
-            return Outcome([shipping.pack_error(error)], [[]], 0.0)
+            return shipping.failed_load(error)
         return _evaluate(worker, task, payload.coordinator)
 
 
@@ -83,8 +75,7 @@ def _evaluate(worker: Worker, task: Task, coordinator: str) -> Outcome:
             outcome = worker.execute(task)
     finally:
         logged = _relay().end()
-    answers = [shipping.pack_error(a) if isinstance(a, BaseException) else a for a in outcome.answers]
-    return outcome._replace(answers=answers, logged=logged)
+    return shipping.pack_errors(outcome)._replace(logged=logged)
 
 
 def _unpacked(payload: Payload) -> Unpacked:
