@@ -13,6 +13,7 @@ import numpy as np
 from distmc.batches.replicates import Design, Samples
 from distmc.samplers.base import Blend, PointSet, Sampler
 from distmc.statistics.scaled import Scaled
+from distmc.statistics.tail import KEPT
 from distmc.statistics.weights import effective_size, log_sum, normalised
 from distmc.stored import Array, Stored
 
@@ -26,6 +27,7 @@ DWARFED = 8  # At more, a blend that drew so many times fewer is not worth its d
 NOTICEABLE = 8  # Times the mean weight. So heavy a point outlives its source.
 THINNED = 0.75  # Of a full store, what a thinning leaves, so that the next is not due at once.
 EVEN_SHARE = 0.25  # Of the chance to outlast a thinning, beside the weight: light points show what a sampler wastes.
+TAIL_PART, FEWEST_IN_TAIL = 16, 4  # A tail is one point in so many, and has no index with fewer than these.
 MOST_OWN_SHARE = 0.9  # Of the density at a point. What the other sources make of less is noise.
 
 
@@ -139,6 +141,18 @@ class Store(Stored):
         """The effective sample size of those weights, or 0 if they are all zero."""
         log_w = self.log_w
         return effective_size(normalised(log_w)) if len(self) and log_w.max() > -np.inf else 0.0
+
+    def tail_index(self) -> float:
+        """Hill's estimate for |f| itself, from the highest points and the volumes that they stand for.
+
+        It falls to 0 once the points have reached the top of a peak, and never does at a pole.
+        """
+        logs = self.sizes.log_size
+        count = min(int(np.count_nonzero(logs > -np.inf)) // TAIL_PART, KEPT)
+        rows = np.argsort(-logs, kind="stable")[: count + 1]
+        if len(rows) <= FEWEST_IN_TAIL:
+            return math.inf
+        return float(normalised(self.log_volume[rows[:-1]]) @ (logs[rows[:-1]] - logs[rows[-1]]))
 
     def log_density_at(self, u: Array) -> Array:
         """ln Σ n_k q_k over the sources, at points (n, d)."""

@@ -18,8 +18,12 @@ MOST_TERMS = 3  # The rule of three: at 95%, a part that no point has met holds 
 
 def unseen_terms(tail: Tail) -> Array:
     """For each output, how many more terms as large as its largest the sum may lack: from 0 to `MOST_TERMS`."""
-    index = np.clip(tail.index(), LIGHT, UNUSABLE)
-    return np.asarray(MOST_TERMS * _excess(index) / _excess(UNUSABLE))
+    return terms_beyond(tail.index())
+
+
+def terms_beyond(index: Array) -> Array:
+    """The same, from the tail's index."""
+    return np.asarray(MOST_TERMS * _excess(np.clip(index, LIGHT, UNUSABLE)) / _excess(UNUSABLE))
 
 
 def _excess(index: Array | float) -> Array | float:

@@ -56,5 +56,5 @@ def pool_with_bias(parts: Sequence[tuple[Estimate, float]]) -> Estimate:
     estimates, weights = [estimate for estimate, _ in parts], np.array([weight for _, weight in parts])
     pooled = pool(estimates, weights)
     biases = np.array([e.bias * factor(e.exponent, pooled.exponent) for e in estimates])
-    bias = np.sqrt((weights / weights.sum()) ** 2 @ biases**2)
+    bias = ((weights / weights.sum())[:, None] * biases).max(axis=0)  # Each counts in largest terms, which do not add.
     return replace(pooled, bias=bias, stage=estimates[-1].stage, fewest=estimates[-1].fewest)

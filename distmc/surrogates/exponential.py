@@ -15,8 +15,8 @@ from distmc.sequences.streams import Stream
 from distmc.stored import Array
 from distmc.surrogates.regression import Allowance, Regression
 
-FEWEST_POINTS = 4  # For its mean, for each point that it was fitted to. Fewer would add much to the error.
-MOST_POINTS = 64  # Likewise. More would take nothing from it.
+CHEAPER = 32  # Than a plain regression it must be, since its mean takes many times the points of the run.
+MOST_POINTS = 64  # For its mean, for each point that it was fitted to. More would take nothing from the error.
 MOST_NUMBERS = 2**25  # The coordinates of those points.
 SECONDS_A_NUMBER = 4e-8  # To draw one.
 PARTS = 8  # Blocks, whose spread gives the error of the mean.
@@ -44,7 +44,7 @@ def fit(
 ) -> Exponential | None:
     """The exponential of `inner_fit` to ln y, for one column of positive values. `integrated` then finds its mean."""
     logs = np.log(y)
-    spare = allowance._replace(seconds_a_point=allowance.seconds_a_point / FEWEST_POINTS)
+    spare = allowance._replace(seconds_a_point=allowance.seconds_a_point / CHEAPER)
     inner = inner_fit(points, (logs - logs.mean()) / logs.std(), spare)
     if inner is None:
         return None

@@ -1,7 +1,7 @@
 """The mean and the error of a few quasi-random replicates, from the blocks within them.
 
 Each aligned block of 2^k points of a Sobol' replicate is a net of its own. Its mean has variance V(2^k), which falls as
-k^(-2 rate). Three or four replicates say little of V(n), but their halves and quarters bound it from above.
+k^(-2 rate). Three or four replicates say little of V(n), so their halves, quarters and eighths estimate it too.
 """
 
 import math
@@ -21,6 +21,7 @@ BINS = 16  # For each replicate.
 FEWEST_REPLICATES = 2.5  # A budget goes to two whole ones and a part of a third, at least.
 MEDIAN_POINTS = 32  # Enough to find a typical value.
 SLOWEST = 0.4  # The least rate. It is below plain sampling's 1/2, as noise may make it.
+TRUSTED_RATE = 0.5  # Of the rate above 1/2, in going from blocks to replicates. V falls in steps, and often stalls.
 FASTEST = 1.5  # Owen's rate for a smooth integrand.
 
 
@@ -38,6 +39,22 @@ def lengths_within(total: int, begun: list[int]) -> list[int]:
         lengths.append(length + more)
         spare -= more
     return [length for length in lengths if length]
+
+
+def lengths_reaching(total: float, begun: list[int], evenly: bool) -> list[int]:
+    """The next lengths with at least `total` points in all. They grow by a seventh to a quarter at a step.
+
+    A step doubles the shortest replicate, which keeps each a net. `evenly`, it adds a quarter of a net to them all.
+    """
+    lengths = list(begun)
+    while sum(lengths) < total or lengths == begun:
+        shortest = min(lengths)
+        if evenly:
+            step = max(floor_pow2(shortest) // 4, 2)
+            lengths = [max(length, (shortest // step + 1) * step) for length in lengths]
+        else:
+            lengths[lengths.index(shortest)] = 2 * floor_pow2(shortest)
+    return lengths
 
 
 def precisions(lengths: list[int], rate: float) -> Array:
@@ -118,7 +135,7 @@ class Blocks(Stored):
 
     @cached_property
     def spread(self) -> Spread:
-        """The error is the largest of those that the replicates, their halves, quarters and eighths suggest."""
+        """The variance is the mean of those that the replicates, their halves, quarters and eighths suggest."""
         lengths = self.lengths
         n = floor_pow2(max(lengths))
         wholes = self.moments.regrouped(np.arange(len(self.moments.count)) // BINS, len(lengths))
@@ -134,20 +151,20 @@ class Blocks(Stored):
         weights = precision[precision > 0] / precision.sum()
         value = means[0] + weights @ (means - means[0])
         between = weights @ squared(means - value) / max(len(means) - 1, 1)
-        # From halves to wholes a variance at least halves. A further halving of the blocks gives twice that.
         n_wholes = precision.sum() / precisions([n], float(rate.min()))[0]
-        shrinking = {size: size / n * min(2 * size / n, 1) / n_wholes for size in blocks}
+        power = 1 + 2 * TRUSTED_RATE * np.maximum(rate - 0.5, 0)
+        shrinking = {size: (size / n) ** power / n_wholes for size in blocks}
         within = [variances[size] * shrinking[size] for size in blocks]
-        dof = max(sum(length // max(n // 2, self.width) for length in lengths) - 1, 1)
+        dof = max(len(means) * min(n, 2) - 1, 1)  # Those of the halves.
 
         covariance = None
-        if has_correlations(means):  # The sum of those covariances bounds each, for any combination of the outputs.
+        if has_correlations(means):
             gaps = [np.sqrt(weights / max(len(means) - 1, 1))[:, None] * (means - value)]
             for size, each in blocks.items():
                 if len(each) > 1:
-                    gaps.append((each - each.mean(axis=0)) * math.sqrt(shrinking[size] / (len(each) - 1)))
+                    gaps.append((each - each.mean(axis=0)) * np.sqrt(shrinking[size] / (len(each) - 1)))
             covariance = products(np.concatenate(gaps))
-        error = np.sqrt(np.max([between, *within], axis=0))
+        error = np.sqrt(np.mean([between, *within], axis=0))
         return Spread(value, error, dof, deviation, rate, correlation(covariance))
 
     def largest(self) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 
 from distmc.batches.plan import Plan, floor_pow2
 from distmc.methods.auto import pacing, settings, training
-from distmc.methods.auto.blocks import lengths_within
+from distmc.methods.auto.blocks import lengths_reaching, lengths_within
 from distmc.methods.auto.candidates import faces
 from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.forecasts import Forecast
+from distmc.methods.auto.learning import Learning
 from distmc.methods.auto.outlook import Outlook
 from distmc.methods.auto.relative import FAR_ERRORS, contradicts
 from distmc.methods.auto.stage import Stage
@@ -29,9 +30,13 @@ REMOTE = (
 )
 MOST_RESTARTS = 4  # A pole would prompt them for ever.
 OUTGROWN = 6  # With this many times the work that the design was chosen for, more learning would pay.
+NEWS = 1.5  # A change in the store's effective size that is worth a new fit.
 HARMLESS = 1e-6  # A relative error that is worth no restart, however far above its forecast.
 PRECISE = 0.02  # A relative error that weights from beside a peak would not give.
 LEAST_WEIGHT = 0.02  # A round that weighs less would lower the error too little to risk its outliers.
+HOPED_RATE = 1.0  # The power of the points at which an error falls if all goes well.
+CONTROL_GAIN = 1.5  # What a control that is fitted to them all adds to that.
+CONTROL_HOPE = HOPED_RATE + CONTROL_GAIN
 TRAINING_POWER = 0.25  # A round's error is taken to grow as this power of the training that its sampler lacked.
 
 
@@ -45,6 +50,10 @@ class Estimating(Stage):
     errors: dict[str, float] = field(default_factory=dict)  # Each design's forecast error, when this one was chosen.
     forecast: Forecast | None = None
     pooled: list[tuple[Estimate, float]] = field(default_factory=list)  # Earlier rounds, with the errors expected.
+    shortfall: float | None = None  # The last error over the tolerance.
+    learning: Learning | None = None  # The stage that chose the design.
+    n_known: float = 0  # The store's effective size at that time.
+    needs_refit: bool = False
     needs_restart: bool = False
 
     @staticmethod
@@ -54,10 +63,16 @@ class Estimating(Stage):
         if n_expected >= plan.remaining:
             first = settings.LOOK_SHARE * plan.remaining
         first = min(first, settings.LOOK_SHARE * settings.LARGEST_RUN)
+        if not plan.goal.spends_budget:  # The forecast may be far too high.
+            first = min(first, pacing.short_round(plan, state) if settings.learns_throughout(plan) else plan.spent)
         first = max(first, 2 * settings.SMALLEST_ROUND, plan.round_cost)
         others = [estimate for estimate in state.estimates.values() if estimate is not estimator.recorded]
         rival = min(others, key=state.error_of, default=None)
-        return Estimating(estimator, n_expected, plan.spent - estimator.size, int(first), rival)
+        stage = Estimating(estimator, n_expected, plan.spent - estimator.size, int(first), rival)
+        stage.n_known = state.store.effective_size
+        if estimator.recorded is not None:
+            stage.shortfall = plan.goal.shortfall(estimator.recorded)
+        return stage
 
     @staticmethod
     def after_learning(plan: Plan, state: AutoState, estimator: Estimator, outlook: Outlook) -> "Estimating":
@@ -76,13 +91,24 @@ class Estimating(Stage):
             plan.withdraw()
             estimator.planned.clear()
             return False
+        if self.needs_refit and not estimator.planned:
+            self.needs_restart = False
+            return False
         while len(estimator.planned) < 2 and (lengths := self._next_lengths(plan)):
             if estimator.planned and max(estimator.asked) <= estimator.trainable < max(lengths):
                 break  # Its points will carry the controls, which wait for the last trainable round.
+            if estimator.planned and self._may_refit(plan):
+                break
             # With a tolerance it may have to learn again, and then these points will serve.
-            stores = not plan.goal.spends_budget and state.is_peaked and sum(lengths) <= settings.fitted_points(plan)
+            may_learn = settings.learns_throughout(plan) or (state.is_peaked and not plan.goal.spends_budget)
+            stores = may_learn and sum(lengths) <= settings.fitted_points(plan)
             state.extend(plan, estimator, lengths, stores)
         return True
+
+    def _may_refit(self, plan: Plan) -> bool:
+        """Whether the points that were asked for may lead to another design."""
+        is_stored = sum(self.estimator.asked) <= settings.fitted_points(plan)
+        return settings.learns_throughout(plan) and is_stored and self.estimator.design.surrogate is None
 
     def _next_lengths(self, plan: Plan) -> list[int]:
         """The replicates' lengths after one more round, or none if the budget is as good as spent."""
@@ -90,6 +116,9 @@ class Estimating(Stage):
         final = lengths_within(sum(asked) + plan.remaining, asked)
         if sum(final) - sum(asked) <= int(settings.SMALL_SHARE / 2 * sum(asked)):
             return []
+        if asked and not plan.goal.spends_budget:
+            lengths = self._towards_tolerance(plan)
+            return lengths if sum(lengths) < sum(final) else final
         longest = max(asked, default=0)
         n = max(floor_pow2(self.first_size // settings.REPLICATES), longest)
         if longest < self.estimator.trainable:
@@ -97,14 +126,23 @@ class Estimating(Stage):
         count = settings.REPLICATES
         if sum(min(length, n) for length in final[:count]) <= sum(asked[:count]):
             n *= 2
-            if not plan.goal.spends_budget:  # Half of them double at a time, to overshoot the tolerance less.
-                count //= 2
         return final if n >= max(final) else [min(length, n) for length in final[:count]]
+
+    def _towards_tolerance(self, plan: Plan) -> list[int]:
+        """The shortest lengths that could meet the tolerance if all went well, and at most a doubling."""
+        estimator = self.estimator
+        asked = estimator.asked + [0] * (settings.REPLICATES - len(estimator.asked))
+        is_training = estimator.uses_control and max(asked) < estimator.trainable
+        growth = 1.0
+        if self.shortfall is not None:
+            growth = min(self.shortfall ** (1 / (CONTROL_HOPE if is_training else HOPED_RATE)), 2)
+        total = max(growth * estimator.size, sum(asked) + floor_pow2(plan.round_cost))
+        return lengths_reaching(total, asked, evenly=is_training)
 
     def take_round(self, plan: Plan, state: AutoState, estimator: Estimator) -> Estimate:
         state.add_to_store(plan, estimator)
         if not plan.goal.spends_budget:
-            estimator.update_controls(plan, settings.overhead(plan) * estimator.size)
+            self._update_controls(plan, estimator)
         elif not estimator.planned:  # Only the last estimate counts, so one fit gets all the time.
             estimator.update_controls(plan, settings.overhead(plan) * (estimator.size + plan.remaining))
         estimate = self._pooled(state.record(plan, estimator))
@@ -115,8 +153,22 @@ class Estimating(Stage):
             estimate = replace(estimate, doubts=(*estimate.doubts, UNSETTLED))
         if _was_remote(plan, state):
             estimate = replace(estimate, cautions=(REMOTE,))
+        self.shortfall = plan.goal.shortfall(estimate)
         self.needs_restart = not is_zero(estimate) and self._should_learn_again(plan, state, estimate)
+        n_known = state.store.effective_size
+        has_news = n_known > 0 and not self.n_known / NEWS < n_known < NEWS * self.n_known
+        self.needs_refit = has_news and self.shortfall > settings.CLEAR_GAIN and self._may_refit(plan)
         return estimate
+
+    def _update_controls(self, plan: Plan, estimator: Estimator) -> None:
+        """Fit controls again after a doubling, or sooner if only that stands between the run and its tolerance."""
+        estimator.apply_controls(plan)
+        growth = estimator.size / max(estimator.n_fitted, 1)
+        shortfall = plan.goal.shortfall(estimator.estimate())
+        is_last_chance = min(estimator.raw.lengths) == estimator.trainable
+        may_suffice = bool(estimator.controls) and shortfall < growth**CONTROL_GAIN
+        if shortfall > 1 and (growth >= 2 or is_last_chance or may_suffice):
+            estimator.fit_controls(plan, settings.overhead(plan) * estimator.size)
 
     def _pooled(self, estimate: Estimate) -> Estimate:
         """The estimate pooled with the rounds of learning, each weighted by the variance that was expected of it."""
@@ -139,6 +191,8 @@ class Estimating(Stage):
         expected = self.forecast.error(0, self.estimator.raw.lengths) if self.forecast else math.inf
         if error > max(FAR_ERRORS * expected, target, HARMLESS) and np.any(estimate.bias > estimate.standard_error):
             return True
+        if self._may_refit(plan):
+            return False
         rate = self.forecast.rate if self.forecast else settings.ROUGH_RATE
         n_needed = min(size * min(error / target, 1e9) ** (1 / rate), plan.remaining + plan.pending)
         is_outgrown = n_needed > OUTGROWN * max(self.n_expected, plan.spent / 2)
@@ -167,6 +221,7 @@ def _rounds_to_pool(plan: Plan, state: AutoState, own_key: int, forecast: Foreca
     """
     rng = plan.stream.generator("rounds", plan.spent)
     cancellation = state.cancellation()
+    n_explored = state.n_explored if state.is_peaked else 0  # They teach little of a peak.
     found = []
     for key, past in state.rounds.items():
         if key == own_key or key not in state.store.sources:
@@ -174,6 +229,6 @@ def _rounds_to_pool(plan: Plan, state: AutoState, own_key: int, forecast: Foreca
         of_size = state.store.deviation_without(key, settings.fitted_points(plan) // 2, rng)
         own = Forecast(training.deviation(of_size**2, cancellation), min(forecast.rate, settings.ROUGH_RATE))
         error = max(own.error(past.size), forecast.error(past.size))
-        trained = (past.n_before + past.size) / plan.spent
+        trained = max(past.n_before + past.size - n_explored, past.size) / max(plan.spent - n_explored, past.size)
         found.append((past.estimate, error / trained**TRAINING_POWER))
     return found

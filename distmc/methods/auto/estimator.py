@@ -17,10 +17,9 @@ from distmc.samplers.base import Points, PointSet
 from distmc.sequences import quasirandom
 from distmc.sequences.streams import Stream
 from distmc.statistics.scaled import Scaled, factor
-from distmc.statistics.tail import Tail
 from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
-from distmc.stopping.heavy_tails import unseen_terms
+from distmc.stopping.heavy_tails import terms_beyond, unseen_terms
 from distmc.stored import Array, Stored
 from distmc.surrogates.regression import Allowance
 
@@ -198,22 +197,35 @@ class Estimator(Stored):
         return True
 
     def update_controls(self, plan: Plan, seconds: float) -> None:
-        """At the end of a round within the trainable length: fit controls if that much time allows, and apply them."""
-        refits = seconds >= LEAST_FIT_SECONDS and self.size >= WORTH_REFITTING * self.n_fitted
-        if max(self.raw.lengths) > self.trainable or not (refits or self.controls):
-            return
+        """At the end of a round: fit controls again if the replicates have grown enough, and apply them."""
+        if self.size < WORTH_REFITTING * self.n_fitted or not self.fit_controls(plan, seconds):
+            self.apply_controls(plan)
+
+    def fit_controls(self, plan: Plan, seconds: float) -> bool:
+        """Fit and apply controls, if that much time allows and all the values were kept. Returns whether it tried."""
+        if seconds < LEAST_FIT_SECONDS or max(self.raw.lengths) > self.trainable or len(self.values) < 2:
+            return False
+        self.n_fitted = self.size
+        allowance = Allowance(seconds, settings.overhead(plan) / 2, self.stream.generator("controls", self.size))
+        found = controls.cross_fit(*self._kept_values(), allowance, plan.map)
+        self.control_name, self.controls = (found[0], tuple(found[1])) if found else (None, ())
+        self.apply_controls(plan)
+        return True
+
+    def _kept_values(self) -> tuple[list[Array], list[Scaled]]:
+        """Each replicate's uniform numbers, and its weighted values."""
         values = [Scaled.concatenate(parts) for parts in self.values]
-        inputs = [self._uniform(k, len(part.data)) for k, part in enumerate(values)]
-        if refits and len(values) > 1:
-            self.n_fitted = self.size
-            allowance = Allowance(seconds, settings.overhead(plan) / 2, self.stream.generator("controls", self.size))
-            found = controls.cross_fit(inputs, values, allowance, plan.map)
-            self.control_name, self.controls = (found[0], tuple(found[1])) if found else (None, ())
+        return [self._uniform(k, len(part.data)) for k, part in enumerate(values)], values
+
+    def apply_controls(self, plan: Plan) -> None:
+        """Correct the kept values. Beyond the trainable length, the batches correct their own."""
+        if max(self.raw.lengths) > self.trainable:
+            return
         if not self.controls:
             self.corrected = None
             return
         self.corrected = Blocks.empty(plan.outputs)
-        for k, (uniform, part) in enumerate(zip(inputs, values, strict=True)):
+        for k, (uniform, part) in enumerate(zip(*self._kept_values(), strict=True)):
             corrected = _control_of(self.controls, k).correct(PointSet(uniform), part)
             starts = np.arange(0, len(uniform), self.raw.width)
             moments, tail = summarise_bins(corrected, np.diff(starts, append=len(uniform)))
@@ -245,16 +257,16 @@ class Estimator(Stored):
             return self.raw, plain
         return self.corrected, spread._replace(standard_error=error)
 
-    def estimate(self, heavy_tail: Tail | None = None) -> Estimate:
-        """The estimate from its own points. `heavy_tail` is that of f's own values, if they have one."""
+    def estimate(self, heavy_index: Array | None = None) -> Estimate:
+        """The estimate from its own points. `heavy_index` is that of the tail of f's own values, if that is heavy."""
         blocks, spread = self.best()
         exponent = blocks.moments.exponent
         value = spread.value
         error = np.maximum(spread.standard_error, ROUNDING * spread.deviation)
         # Replicates of a step agree exactly, though each may be off by a point.
         n_terms = np.maximum(unseen_terms(blocks.tail), error <= 2 * ROUNDING * spread.deviation)
-        if heavy_tail is not None:  # A fitted sampler lacks some of it, which its own tail does not show yet.
-            n_terms = np.maximum(n_terms, unseen_terms(heavy_tail))
+        if heavy_index is not None:  # A fitted sampler lacks some of it, which its own tail does not show yet.
+            n_terms = np.maximum(n_terms, terms_beyond(heavy_index))
         bias = n_terms * blocks.largest() / self.size
         if blocks is not self.raw:  # A control may fit every point on the flank of a pole, and lack all beyond them.
             beyond = unseen_terms(self.raw.tail) * self.raw.largest() / self.size

@@ -69,7 +69,7 @@ def uniform_estimate(plan: Plan, state: AutoState) -> Estimate:
         spread = uniform.raw.spread
         sizes = (np.abs(spread.value) + spread.deviation) / plan.goal.emphasis
         state.set_scales(Scaled(sizes, uniform.raw.moments.exponent))
-    if not state.for_proof:
+    if not state.for_proof and state.store.effective_size > settings.NARROW * len(state.store):
         uniform.update_controls(plan, settings.overhead(plan) * uniform.size)
     return state.record(plan, uniform)
 
@@ -94,7 +94,8 @@ def _look_further(plan: Plan, state: AutoState, uniform: Estimator) -> bool:
     if not (is_sparse or is_narrow(state)) or size > share * plan.remaining:
         return False
     wide = state.latest.get(FACES)
-    if wide is None or wide.size < (size if is_sparse else min(size, settings.AMPLE_ROUND)):
+    n_wide = size if is_sparse else min(size, settings.AMPLE_ROUND)
+    if is_narrow(state) and (wide is None or wide.size < n_wide):
         n_widenings = 0
         if is_blank(state) and isinstance(plan.problem.domain, Distributions):  # After many zeros, look further out.
             n_widenings = (2 * size // settings.WIDEST_LOOK).bit_length()

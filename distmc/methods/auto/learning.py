@@ -86,14 +86,22 @@ class Learning(Stage):
         return learning
 
     def outlook(self, plan: Plan, state: AutoState) -> Outlook:
-        return Outlook.of(plan, state, self.training.deviations, self.tried)
+        return Outlook.of(plan, state, self.training.deviations, self.tried | self.training.earlier)
 
     def chosen(self, plan: Plan, state: AutoState, outlook: Outlook) -> Estimator:
         """The replicates of the best design: its latest, or new ones if it has changed since those."""
         name = outlook.best
         if name in outlook.unchanged:
             return state.latest[name]
-        return state.new_estimator(plan, name, self.training.design(plan, state, name))
+        self.note_round(name)
+        is_searching = settings.learns_throughout(plan) and not state.is_surveyed
+        defensive = blending.SEARCHING if is_searching else blending.DEFENSIVE
+        return state.new_estimator(plan, name, self.training.design(plan, state, name, defensive))
+
+    def note_round(self, name: str) -> None:
+        """Note that this sampler draws points as it now stands."""
+        self.tried[name] = self.training.deviations[name]
+        self.training.earlier.pop(name, None)
 
     def ask(self, plan: Plan, state: AutoState) -> bool:
         if plan.pending:
@@ -124,6 +132,8 @@ class Learning(Stage):
         errors = outlook.errors
         best = self._most_promising(state, errors)
         name = best if state.is_smooth(best) else BLEND  # A round tells no more of one mixture than of another.
+        if settings.learns_throughout(plan) and not state.for_proof and (name == BLEND or name in self.tried):
+            return  # The next stage's first rounds teach as much, and may end the run.
         free = pacing.free_points(plan, state, outlook, name)
         size = pacing.round_size(plan, state, outlook, self.last_size, free, bool(self.building.active))
         if size > settings.LARGEST_STEP_SHARE * plan.remaining or len(self.training.progress) > MOST_ROUNDS:
@@ -138,7 +148,7 @@ class Learning(Stage):
         pays = is_uninformed or (after < to_beat and self._could_teach(state, outlook, name, size))
         if pays or state.for_proof:
             self.last_size = size
-            self.tried[name] = self.training.deviations[name]
+            self.note_round(name)
             defensive = blending.DEFENSIVE if state.is_surveyed else blending.SEARCHING
             design = self.training.design(plan, state, name, defensive)
             state.start_round(plan, name, design, size, background=True)  # It can wait behind the builders' steps.

@@ -12,7 +12,8 @@ from distmc.samplers.mixture_fit import points_needed
 
 UNCHANGED = 0.98  # A deviation that falls by less, and by the noise of judging it, is not worth new replicates.
 TRUSTED_FITS = 4  # With so many times the points that one Gaussian needs, a store forecasts half the true work.
-OVERSHOOT = 1.5  # Of the last stage, which grows in steps.
+FORESIGHT = 16  # Times the evaluations so far: as far ahead as a run plans, if it can plan again later.
+OVERSHOOT = 1.25  # Of the last stage, which grows in steps.
 CAUTION = 3  # Times the store's noise: how much better than the blend one sampler alone must seem.
 
 
@@ -41,6 +42,8 @@ class Outlook(NamedTuple):
         if BLEND in errors and n_needed < plan.remaining:
             errors[BLEND] *= settings.slowdown(plan, settings.DRAWING_SECONDS * n_needed, n_needed)
         n_total = min(plan.max_evals, plan.spent + OVERSHOOT * n_needed) - state.restarted_at
+        if settings.learns_throughout(plan):
+            n_total = min(n_total, FORESIGHT * plan.spent)
         return Outlook(forecasts, errors, n_needed, min(n_total, settings.LARGEST_RUN), unchanged)
 
     @property
@@ -53,7 +56,7 @@ def _evals_to_tolerance(plan: Plan, state: AutoState, forecasts: dict[str, Forec
     """The points that the best design needs: on a peak more than forecast, as a small store lacks large weights."""
     target = state.target_error(plan)
     n_needed = min(each.points(target) for each in forecasts.values())
-    if not state.is_peaked:
+    if not state.is_peaked or settings.learns_throughout(plan):
         return n_needed
     trusted = TRUSTED_FITS * points_needed(min(plan.dim, settings.MOST_COVARIANCE_DIM))
     return n_needed * (1 + trusted / max(state.store.effective_size, 1))

@@ -19,6 +19,11 @@ def leaves_room(plan: Plan, n_needed: float, last_size: int = 0) -> bool:
     return settings.LEARNING_SHARE * n_needed > least or n_needed >= plan.remaining
 
 
+def short_round(plan: Plan, state: AutoState) -> float:
+    """The size of a round in a run that learns throughout: half of what the learned samplers have drawn."""
+    return max((state.store.n_drawn - state.n_explored) / 2, settings.points_a_fit(plan), 2 * settings.SMALLEST_ROUND)
+
+
 def search_size(plan: Plan, state: AutoState) -> int:
     """The size of the next round on the way to a peak, or 0 if the search has had its share of the budget.
 
@@ -27,8 +32,10 @@ def search_size(plan: Plan, state: AutoState) -> int:
     mixture = peaks.mixture(state)
     n_gaussians = max(len(mixture.fitted) if mixture and mixture.fitted else 0, 2)
     n_spent = plan.spent - state.restarted_at
-    wanted = SEARCH_FITS * n_gaussians * points_needed(min(plan.dim, settings.MOST_COVARIANCE_DIM))
-    wanted = max(wanted, settings.AMPLE_ROUND, n_spent / SEARCH_ROUNDS)
+    n_needed = points_needed(min(plan.dim, settings.MOST_COVARIANCE_DIM))
+    wanted = max(SEARCH_FITS * n_gaussians * n_needed, settings.AMPLE_ROUND, n_spent / SEARCH_ROUNDS)
+    if settings.learns_throughout(plan):
+        wanted = min(wanted, max(short_round(plan, state), n_gaussians * n_needed))
     # A peak that is not reached within the most that any run learns for is a pole.
     longest = settings.LEARNING_SHARE * settings.LARGEST_RUN
     budget = min(settings.ROUGH_SHARE * (plan.max_evals - state.restarted_at), longest)
@@ -55,6 +62,8 @@ def round_size(plan: Plan, state: AutoState, outlook: Outlook, last_size: int, f
         size = max(size, min(2 * (last_size or len(state.store)), affordable))
     elif not plan.goal.spends_budget:  # The surrogate may end the run at once.
         size = min(size, max(settings.LEARNING_SHARE * plan.spent, settings.SMALLEST_ROUND))
+    if settings.learns_throughout(plan):
+        size = min(size, short_round(plan, state))
     return settings.round_size(plan, min(size, 2 * settings.fitted_points(plan)))
 
 

@@ -40,6 +40,7 @@ DEFAULT_SECONDS = 2.5  # For the whole run, if no cost is stated. So a small bud
 MOST_DEFAULT_OVERHEAD = 2e-3  # Seconds a point. It keeps a run of 128 points under half a second.
 DRAWING_SECONDS = 1e-6  # To draw a point from a mixture. A blend adds as much again.
 LEARNING_SECONDS = 1e-5  # To store a point and fit to it.
+FIT_SECONDS = 0.05  # To fit all the samplers to a few points.
 FREE_SECONDS = 0.08  # Less time is not worth one more evaluation.
 
 
@@ -53,6 +54,19 @@ def overhead(plan: Plan) -> float:
 def is_overhead_limited(plan: Plan) -> bool:
     """Whether the run ends at a tolerance, and points are so cheap that a fit should wait until it is needed."""
     return not plan.goal.spends_budget and overhead(plan) < DRAWING_SECONDS
+
+
+def points_a_fit(plan: Plan) -> float:
+    """The evaluations whose overhead pays for one fit of the samplers."""
+    return FIT_SECONDS / max(overhead(plan), 1e-12)
+
+
+def learns_throughout(plan: Plan) -> bool:
+    """Whether the run ends at a tolerance, and points are so costly that every short round is worth a new fit.
+
+    No forecast then has to say how much to learn. The rounds are pooled, and the run may converge on any of them.
+    """
+    return not plan.goal.spends_budget and points_a_fit(plan) <= AMPLE_ROUND
 
 
 def slowdown(plan: Plan, seconds: float, n_needed: float) -> float:

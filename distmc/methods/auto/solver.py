@@ -14,7 +14,7 @@ without the replicate that they serve, so learning changes only the error. `foll
 - Control variates from regressions, cross-fitted between the replicates, and from surrogates built on nodes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -61,8 +61,11 @@ def following(plan: Plan, state: AutoState, ended: Stage) -> Stage:
             return Learning.begun(plan, state)
         case Learning():
             outlook = ended.outlook(plan, state)
-            return Estimating.after_learning(plan, state, ended.chosen(plan, state, outlook), outlook)
-        case _:  # The last stage ends only if it has met something that the learning missed.
+            stage = Estimating.after_learning(plan, state, ended.chosen(plan, state, outlook), outlook)
+            return replace(stage, learning=ended)
+        case Estimating() if not ended.needs_restart:
+            return ended.learning or Learning.begun(plan, state)
+        case _:  # The estimate has met something that the learning missed.
             return Learning.restarted(plan, state)
 
 

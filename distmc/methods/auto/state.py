@@ -11,20 +11,19 @@ from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
 from distmc.methods.auto import settings
 from distmc.methods.auto.candidates.base import Builder, Candidate
-from distmc.methods.auto.candidates.table import NO_MAP
+from distmc.methods.auto.candidates.table import FACES, NO_MAP
 from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.relative import relative_error, scale
 from distmc.samplers.base import PointSet
 from distmc.samplers.learned import Learned
 from distmc.statistics.posterior import Posterior
 from distmc.statistics.scaled import Scaled, factor
-from distmc.statistics.tail import Tail
 from distmc.statistics.weights import log_sum, normalised
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.heavy_tails import HEAVY
 from distmc.stored import Array, Stored
 
-ERRORS_A_DEVIATION = 3.0  # About what the stated error is, in units of the forecast standard error.
+ERRORS_A_DEVIATION = 2.5  # About what the stated error is, in units of the forecast standard error.
 
 
 @dataclass(frozen=True)
@@ -75,6 +74,11 @@ class AutoState(Stored):
     def is_surveyed(self) -> bool:
         """Whether enough unguided points have hit the integrand that no large part of it is likely to be unseen."""
         return self.n_surveyed >= settings.FEW_POINTS
+
+    @property
+    def n_explored(self) -> int:
+        """The points of the samplers that no fit placed."""
+        return sum(self.latest[name].size for name in (NO_MAP, FACES) if name in self.latest)
 
     def is_smooth(self, name: str) -> bool:
         """Whether this design's weighted values are as smooth as f, so that a control variate can follow them."""
@@ -134,11 +138,11 @@ class AutoState(Stored):
 
         If `checked`, the estimate's bias includes what the store's other points have found and its own have not.
         """
-        heavy_tail = self._heavy_tail()
-        estimate = estimator.estimate(heavy_tail)
+        heavy_index = self._heavy_index()
+        estimate = estimator.estimate(heavy_index)
         if checked:
             estimate = self._allowing_unexplained(plan, estimator, estimate)
-        if heavy_tail is None and estimator.design.surrogate is not None:
+        if heavy_index is None and estimator.design.surrogate is not None:
             estimate = replace(estimate, tail=None)  # A long tail of the residuals alone is no cause for a warning.
         estimate = replace(estimate, fewest=settings.fewest_evals(plan) + sum(each.spent for each in self.builders))
         estimator.recorded = estimate
@@ -150,12 +154,18 @@ class AutoState(Stored):
             self.rounds[estimator.key] = PastRound(estimate, estimator.size, estimator.n_before)
         return estimate
 
-    def _heavy_tail(self) -> Tail | None:
-        """The largest of f's own values at uniform points, if those have a heavy tail."""
+    def _heavy_index(self) -> Array | None:
+        """The tail index of f's own values, if they have a heavy tail.
+
+        To uniform points the flank of a peak looks like a pole, so the store's higher points have the last word.
+        """
         uniform = self.latest.get(NO_MAP)
-        if uniform is None or uniform.raw.tail.index().max() < HEAVY:
+        if uniform is None:
             return None
-        return uniform.raw.tail
+        index = uniform.raw.tail.index()
+        if self.is_peaked and self.store.points is not None:
+            index = np.minimum(index, self.store.tail_index())
+        return index if index.max() >= HEAVY else None
 
     def _allowing_unexplained(self, plan: Plan, estimator: Estimator, estimate: Estimate) -> Estimate:
         raw = estimator.raw

@@ -33,6 +33,7 @@ FITS_FROM_AFAR = 4  # To a sample from elsewhere. One fit moves a sampler only s
 @dataclass
 class Training(Stored):
     deviations: dict[str, float] = field(default_factory=dict)  # Of each sampler's weighted values, over the integral.
+    earlier: dict[str, float] = field(default_factory=dict)  # The same, as each was when it last drew points.
     n_rejections: dict[str, int] = field(default_factory=dict)  # After two, a sampler is fitted no more.
     progress: list[float] = field(default_factory=list)  # The least deviation after each fit that covered the peaks.
     anchors: Array = field(default_factory=lambda: np.zeros((0, 0)))  # Points for the surrogates to start from.
@@ -77,6 +78,10 @@ class Training(Stored):
         densities = dict(zip(samplers, logs, strict=True)) | {BLEND: blending.log_density(logs, shares)}
         cancellation = state.cancellation()
         self.deviations = {name: deviation(test.chi_square(q), cancellation) for name, q in densities.items()}
+        if settings.learns_throughout(plan):
+            used = {name: each.design for name, each in state.latest.items() if name in densities and name != NO_MAP}
+            chi_squares = {name: test.chi_square(each.sampler.log_density(test.points)) for name, each in used.items()}
+            self.earlier = {name: deviation(value, cancellation) for name, value in chi_squares.items()}
 
     def _reject_laggards(self, state: AutoState) -> None:
         least = min(self.deviations.values())
