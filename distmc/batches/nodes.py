@@ -26,6 +26,23 @@ class Nodes(PointBatch):
 
 
 @dataclass(frozen=True, kw_only=True)
+class GivenNodes(Nodes):
+    u: Array  # (n, d)
+
+    @property
+    def size(self) -> int:
+        return len(self.u)
+
+    def split(self, block: int) -> tuple[Self, Self | None]:
+        if self.size <= block:
+            return self, None
+        return replace(self, u=self.u[:block]), replace(self, u=self.u[block:])
+
+    def points(self) -> Points:
+        return Points(np.asfortranarray(self.u))
+
+
+@dataclass(frozen=True, kw_only=True)
 class BoxNodes(Nodes):
     """The same pattern of nodes, given as (d, nodes) in the unit box, in each of several boxes."""
 

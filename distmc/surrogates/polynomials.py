@@ -1,5 +1,6 @@
 """Interpolation on a panel, in Legendre polynomials of its own coordinate from 0 to 1."""
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -18,6 +19,27 @@ class Surrogate(Stored):
     def evaluate(self, u: Array) -> Array:
         """Values (n, outputs), in the units of `integral`."""
         raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class CheckedRule(Surrogate):
+    """A surrogate whose integral is far better than its values. Random points need only check it, not correct it."""
+
+    integral: Scaled
+    bias: Array
+    error: Array  # Of the integral, going by the nodes alone. This and the next are in its units.
+    roughness: Array  # The root-mean-square residual that the nodes lead one to expect, at most.
+    n_nodes: int
+
+    def expected(self, u: Array) -> Array:
+        """How large the residuals (n, outputs) may be at these points, if f is as smooth as the nodes suggest."""
+        raise NotImplementedError
+
+    def surprise(self, u: Array, residuals: Scaled) -> Scaled:
+        """The sum of those residuals (n, outputs) at these points that are larger."""
+        with np.errstate(over="ignore"):
+            expected = Scaled(self.expected(u), self.integral.exponent).at(residuals.exponent)
+        return Scaled((residuals.data * (np.abs(residuals.data) > expected)).sum(axis=0), residuals.exponent)
 
 
 @cache

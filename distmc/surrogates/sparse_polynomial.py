@@ -11,8 +11,8 @@ import numpy as np
 from scipy import linalg
 
 from distmc.samplers.base import PointSet
-from distmc.stored import Array, Ints
-from distmc.surrogates.regression import Allowance, Regression
+from distmc.stored import CACHE_NUMBERS, Array, Ints
+from distmc.surrogates.regression import LEAST_CHUNK, Allowance, Regression
 
 MOST_DEGREE = {False: 16, True: 6}  # Of one variable. Hermite's polynomials of high degree swing wildly in the tails.
 MOST_TERMS = 2000  # The Gram matrix is factored in each round.
@@ -40,6 +40,13 @@ class SparsePolynomial(Regression):
     coefficients: Array  # (terms, k)
     mean: Array
 
+    @staticmethod
+    def of(terms: list[Term], coefficients: Array, normal: bool) -> "SparsePolynomial":
+        """From the terms, the constant first, and their coefficients (terms, k)."""
+        axes = sorted({axis for term in terms for axis, _ in term})
+        factors = _factors(terms, {axis: place for place, axis in enumerate(axes)})
+        return SparsePolynomial(normal, np.array(axes), factors, coefficients, coefficients[0])
+
     @property
     def seconds_a_point(self) -> float:
         return SECONDS_A_TERM * len(self.factors)
@@ -52,15 +59,22 @@ class SparsePolynomial(Regression):
         return _coordinates(PointSet(points.u[:, self.axes]), self.normal)
 
     def predict(self, x: Array) -> Array:
-        table = _table(x, int(self.factors.max()) // len(x), self.normal)
+        table = orthonormal(x, int(self.factors.max()) // len(x), self.normal)
         return (self.coefficients.T @ _products(table, self.factors)).T
+
+    def envelope(self, points: PointSet) -> Array:
+        """The root of the sum of its terms' squares (n, k): its usual size near each point, with no zeros."""
+        squares = orthonormal(self.inputs(points), int(self.factors.max()) // len(self.axes), self.normal) ** 2
+        step = max(CACHE_NUMBERS // self.n_features, LEAST_CHUNK)
+        parts = (_products(squares[:, i : i + step], self.factors) for i in range(0, squares.shape[1], step))
+        return np.sqrt(np.concatenate([part.T @ self.coefficients**2 for part in parts]))
 
 
 def _coordinates(points: PointSet, normal: bool) -> Array:
     return points.z.T if normal else 2 * points.u.T - 1
 
 
-def _table(x: Array, degree: int, normal: bool) -> Array:
+def orthonormal(x: Array, degree: int, normal: bool) -> Array:
     """The orthonormal polynomials of each variable, as ((degree + 1) * d, n)."""
     k = np.arange(degree + 1)
     b = np.sqrt(k) if normal else k / np.sqrt(np.abs(4 * k * k - 1))
@@ -114,13 +128,9 @@ def fit(points: PointSet, y: Array, allowance: Allowance, normal: bool) -> Spars
     if most < min(dim, FEWEST_TERMS) or allowance.seconds < FIT_SECONDS + AXIS_SECONDS * dim:
         return None
     n = int(min(len(y), max(n_entries / (most + dim), POINTS_A_TERM * most), MOST_NUMBERS // dim))
-    table = _table(_coordinates(PointSet(points.u[:n]), normal), MOST_DEGREE[normal], normal)
+    table = orthonormal(_coordinates(PointSet(points.u[:n]), normal), MOST_DEGREE[normal], normal)
     terms, coefficients = _forward_selection(table, y[:n], dim, most, MOST_DEGREE[normal])
-    if len(terms) == 1:
-        return None
-    axes = sorted({axis for term in terms for axis, _ in term})
-    factors = _factors(terms, {axis: place for place, axis in enumerate(axes)})
-    return SparsePolynomial(normal, np.array(axes), factors, coefficients, coefficients[0])
+    return SparsePolynomial.of(terms, coefficients, normal) if len(terms) > 1 else None
 
 
 def _forward_selection(table: Array, y: Array, dim: int, most: int, most_degree: int) -> tuple[list[Term], Array]:

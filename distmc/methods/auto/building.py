@@ -9,13 +9,20 @@ import numpy as np
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Work
 from distmc.methods.auto import settings
-from distmc.methods.auto.candidates.base import FEW_ANCHORS, TRIAL_SHARE, Aim, Builder, Candidate, TrainingSet
+from distmc.methods.auto.candidates.base import (
+    FASTEST_RATE,
+    FEW_ANCHORS,
+    TRIAL_SHARE,
+    Aim,
+    Builder,
+    Candidate,
+    TrainingSet,
+)
 from distmc.methods.auto.candidates.tensor_train import MOST_CROSSED
 from distmc.statistics.weights import effective_size, temper_weights
 from distmc.stored import Array, Stored
 
 GROWTH = 2.5  # A cycle costs at most this many times all the earlier ones, and at least the inverse of that.
-FASTEST_RATE = 3  # The highest power of its evaluations at which a builder's error is expected to fall.
 CLEAR_WIN = 0.6  # The share of the leader's error that a builder must promise, since the leader loses what it spends.
 EXACT = 1e-12  # A relative error that is mostly rounding.
 LARGEST_CYCLE = 2**21  # Its values are held at once.
@@ -37,7 +44,7 @@ class Building(Stored):
         if leader < EXACT:
             return
         for builder in sorted(builders, key=lambda b: (not b.is_unfinished, errors.get(b.name, math.inf))):
-            wish = max(GROWTH * builder.spent, builder.limit, builder.first_allowance(plan, aim.worth))
+            wish = max(GROWTH * builder.spent, builder.limit, builder.first_allowance(plan, aim))
             allowance = int(max(min(wish, free, LARGEST_CYCLE), 0))
             is_new = not builder.is_unfinished
             if is_new and builder.spent > TRIAL_SHARE * aim.worth:

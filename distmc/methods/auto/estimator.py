@@ -21,13 +21,16 @@ from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
 from distmc.stopping.heavy_tails import terms_beyond, unseen_terms
 from distmc.stored import Array, Stored
+from distmc.surrogates.polynomials import CheckedRule
 from distmc.surrogates.regression import Allowance
 
 LEAST_FIT_SECONDS = 0.03  # No regression can be tried in less.
 LONGEST_TRAINED = 2**13  # The points of a replicate that controls are fitted to, at most.
 WORTH_REFITTING = 1.4  # The growth of the replicates after which controls are fitted again.
-CORRELATION = 0.5  # What cross-fitting adds to the variance, if every point has trained.
+CORRELATION = 0.2  # What cross-fitting adds to the variance, if every point has trained.
 ROUNDING = 2.0**-50  # Of a value's deviation: an error that cannot be averaged away.
+REFUTED = 4  # Standard errors. Residuals whose mean is so far from zero speak against a rule.
+NOISE = 2.5  # Standard errors: about the half-width of an interval.
 HELD_OUT = settings.REPLICATES  # One point in so many is kept back from fits: one whole replicate of a usual round.
 
 
@@ -38,6 +41,7 @@ class BlockSums(Sums):
     corrected: Sums | None  # The same after the control variates, if the batch had any.
     weighted: Scaled | None  # The weighted values themselves, if controls may be fitted to them.
     points: Evaluations  # All of them for the store, or only that of the largest term.
+    surprise: Scaled | None = None  # Under a rule, the sum of the residuals that it did not expect.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +63,9 @@ class BlockBatch(ReplicateBatch):
         moments, tail = summarise_bins(weighted, counts)
         tail = self.scored(tail, points, values, weighted)
         kept = self._kept(points, values, weighted)
-        return BlockSums(moments, tail, corrected, weighted if self.trains else None, kept)
+        rule = self.design.surrogate
+        surprise = rule.surprise(points.u, weighted) if isinstance(rule, CheckedRule) else None
+        return BlockSums(moments, tail, corrected, weighted if self.trains else None, kept, surprise)
 
     def _corrected(self, weighted: Scaled) -> Scaled:
         uniform = self.uniform()
@@ -113,6 +119,7 @@ class Estimator(Stored):
     controls: tuple[Control, ...] = ()
     corrected: Blocks | None = None
     n_fitted: int = 0  # Its size when controls were last tried.
+    surprise: Scaled | None = None  # The sum of the batches'.
     unstored: list[Evaluations] = field(default_factory=list)  # The round's points so far, if the store gets them all.
     extremes: list[Evaluations] = field(default_factory=list)  # Otherwise the heaviest of each batch.
 
@@ -189,6 +196,8 @@ class Estimator(Stored):
         replicates = np.repeat(np.arange(batch.first, batch.first + batch.count), n_blocks)
         starts = np.tile(batch.start + np.arange(n_blocks) * (batch.n // n_blocks), batch.count)
         self.raw.add(replicates, starts, sums.moments, sums.tail)
+        if sums.surprise is not None:
+            self.surprise = sums.surprise if self.surprise is None else self.surprise.plus(sums.surprise)
         if sums.corrected is not None and self.corrected is not None:
             self.corrected.add(replicates, starts, sums.corrected.moments, sums.corrected.tail)
         if self.size < sum(self.planned[0]):
@@ -257,6 +266,30 @@ class Estimator(Stored):
             return self.raw, plain
         return self.corrected, spread._replace(standard_error=error)
 
+    def of_rule(self) -> tuple[Array, Array] | None:
+        """The standard error and the bias of a rule's own integral, if that is the answer, in the units of the blocks.
+
+        It is so if the residuals' mean is no more than noise, and correcting by that would only add to the error.
+        """
+        rule = self.design.surrogate
+        if not isinstance(rule, CheckedRule) or self.surprise is None:
+            return None
+        spread = self.raw.spread
+        exponent = self.raw.moments.exponent
+        with np.errstate(over="ignore"):
+            error, roughness = Scaled(np.array([rule.error, rule.roughness]), rule.integral.exponent).at(exponent)
+        # Each residual that it did not expect counts in full, and so does one that the others could hide.
+        bias = (np.abs(self.surprise.at(exponent)) + np.minimum(roughness, self.raw.largest())) / self.size
+        is_borne_out = np.abs(spread.value) <= REFUTED * spread.standard_error + error
+        is_better = error + bias < NOISE * spread.standard_error + self.raw.largest() / self.size
+        return (error / NOISE, bias) if (is_borne_out & is_better).all() else None
+
+    @property
+    def n_vouched_for(self) -> int:
+        """The nodes of a rule, if that gives the answer. The run needs as many random points."""
+        rule = self.design.surrogate
+        return rule.n_nodes if isinstance(rule, CheckedRule) and self.of_rule() is not None else 0
+
     def estimate(self, heavy_index: Array | None = None) -> Estimate:
         """The estimate from its own points. `heavy_index` is that of the tail of f's own values, if that is heavy."""
         blocks, spread = self.best()
@@ -271,6 +304,9 @@ class Estimator(Stored):
         if blocks is not self.raw:  # A control may fit every point on the flank of a pole, and lack all beyond them.
             beyond = unseen_terms(self.raw.tail) * self.raw.largest() / self.size
             bias = np.maximum(bias, beyond * factor(self.raw.moments.exponent, exponent))
+        correlation = spread.correlation
+        if (alone := self.of_rule()) is not None:
+            value, (error, bias), correlation = np.zeros_like(value), alone, None
         if (surrogate := self.design.surrogate) is not None:
             total = Scaled(value, exponent).plus(surrogate.integral)
             shrink = factor(exponent, total.exponent)
@@ -282,4 +318,4 @@ class Estimator(Stored):
         # What a control leaves has a long tail even when the integrand has none. That is no cause for a warning.
         tail = min(self.raw.tail, blocks.tail, key=lambda tail: float(tail.index().max()))
         tail = replace(tail, filled=self.raw.tail.filled, reservoir=self.raw.tail.reservoir).times(1 / self.size)
-        return Estimate(value, error, exponent, spread.dof, tail=tail, bias=bias, correlation=spread.correlation)
+        return Estimate(value, error, exponent, spread.dof, tail=tail, bias=bias, correlation=correlation)

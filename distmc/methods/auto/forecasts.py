@@ -11,7 +11,7 @@ from distmc.methods.auto.blocks import Blocks, lengths_within, precisions
 from distmc.methods.auto.candidates.table import FACES, NO_MAP
 from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.relative import scale
-from distmc.methods.auto.state import AutoState
+from distmc.methods.auto.state import ERRORS_A_DEVIATION, AutoState
 from distmc.statistics.scaled import factor
 from distmc.stored import Array, Stored
 
@@ -88,6 +88,11 @@ def _own(plan: Plan, state: AutoState, name: str, deviation: float | None) -> Fo
     def relative(data: Array | float, exponent: Array) -> Array:
         return data * factor(exponent, reference.exponent).clip(max=1e100) / unit
 
+    if (alone := estimator.of_rule()) is not None:
+        floor, bias = (float(relative(each, estimator.raw.moments.exponent).max()) for each in alone)
+        if plan.goal.spends_budget:
+            return Forecast(0.0, 0.5, floor / settings.RULE_MARGIN)
+        return Forecast(0.0, 0.5, floor, bias * estimator.size**0.5 / ERRORS_A_DEVIATION)
     blocks, spread = estimator.best()
     n = max(blocks.lengths)
     deviations = relative(spread.deviation, blocks.moments.exponent)

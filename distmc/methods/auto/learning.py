@@ -22,7 +22,7 @@ from distmc.methods.auto.estimator import BlockBatch, Estimator
 from distmc.methods.auto.forecasts import forecast
 from distmc.methods.auto.outlook import Outlook
 from distmc.methods.auto.stage import Stage, provisional
-from distmc.methods.auto.state import AutoState, equal_lengths
+from distmc.methods.auto.state import ERRORS_A_DEVIATION, AutoState, equal_lengths
 from distmc.methods.auto.training import SURE_POINTS, Training, search_design
 from distmc.samplers.base import Blend, Sampler, Uniform
 from distmc.statistics.scaled import Scaled
@@ -186,9 +186,18 @@ class Learning(Stage):
         builders = [builder for builder in state.builders if not builder.exhausted]
         if not builders:
             return
-        precision = max(CHECKING_GAIN * state.target_error(plan), FINEST)
-        useful = min(outlook.errors.values()) * math.sqrt(outlook.n_needed)
-        aim = Aim(precision, self.training.anchors, self._residual_sampler(plan, state), useful, outlook.n_total)
+        target = state.target_error(plan)
+        least = min(outlook.errors.values())
+        aim = Aim(
+            precision=max(CHECKING_GAIN * target, FINEST),
+            anchors=self.training.anchors,
+            sampler=self._residual_sampler(plan, state),
+            useful=least * math.sqrt(outlook.n_needed),
+            worth=outlook.n_total,
+            tolerance=max(ERRORS_A_DEVIATION * target, FINEST),
+            rival=ERRORS_A_DEVIATION * least,
+            known=state.uniform_points(),
+        )
         n_spent = plan.spent - state.restarted_at
         free = min(settings.BUILDING_SHARE * outlook.n_total - n_spent, settings.BUILDING_SHARE * plan.remaining)
         if settings.is_overhead_limited(plan) and state.surrogate_leads:

@@ -42,7 +42,7 @@ class Outlook(NamedTuple):
         if BLEND in errors and n_needed < plan.remaining:
             errors[BLEND] *= settings.slowdown(plan, settings.DRAWING_SECONDS * n_needed, n_needed)
         n_total = min(plan.max_evals, plan.spent + OVERSHOOT * n_needed) - state.restarted_at
-        if settings.learns_throughout(plan):
+        if settings.learns_throughout(plan) and state.is_peaked:
             n_total = min(n_total, FORESIGHT * plan.spent)
         return Outlook(forecasts, errors, n_needed, min(n_total, settings.LARGEST_RUN), unchanged)
 

@@ -70,6 +70,8 @@ def round_size(plan: Plan, state: AutoState, outlook: Outlook, last_size: int, f
 def check_size(plan: Plan, n_nodes: int) -> int:
     """The size of the round that measures a surrogate of so many nodes, or 0 if too little would be left to use it."""
     least = max(min(PORTION, settings.SMALL_SHARE * plan.max_evals), settings.SMALLEST_ROUND)
+    if settings.learns_throughout(plan):
+        least = max(min(least, n_nodes), settings.SMALLEST_ROUND)
     size = floor_pow2(max(min(settings.LEARNING_SHARE * n_nodes, settings.WIDEST_LOOK), least))
     return size if size < int(settings.LARGEST_STEP_SHARE * plan.remaining) else 0
 

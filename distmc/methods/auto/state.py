@@ -14,7 +14,7 @@ from distmc.methods.auto.candidates.base import Builder, Candidate
 from distmc.methods.auto.candidates.table import FACES, NO_MAP
 from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.relative import relative_error, scale
-from distmc.samplers.base import PointSet
+from distmc.samplers.base import PointSet, Uniform
 from distmc.samplers.learned import Learned
 from distmc.statistics.posterior import Posterior
 from distmc.statistics.scaled import Scaled, factor
@@ -80,6 +80,15 @@ class AutoState(Stored):
         """The points of the samplers that no fit placed."""
         return sum(self.latest[name].size for name in (NO_MAP, FACES) if name in self.latest)
 
+    def uniform_points(self) -> Evaluations | None:
+        """The first of the store's uniform points, if those have values and serve well."""
+        points = self.store.points
+        if self.is_peaked or points is None or points.values is None:
+            return None
+        keys = [key for key, (sampler, _) in self.store.sources.items() if isinstance(sampler, Uniform)]
+        rows = np.flatnonzero(np.isin(self.store.source, keys))[: settings.AMPLE_ROUND]
+        return points[rows] if len(rows) >= settings.SMALLEST_ROUND else None
+
     def is_smooth(self, name: str) -> bool:
         """Whether this design's weighted values are as smooth as f, so that a control variate can follow them."""
         return name == NO_MAP or (name in self.candidates and self.candidates[name].smooth)
@@ -144,7 +153,8 @@ class AutoState(Stored):
             estimate = self._allowing_unexplained(plan, estimator, estimate)
         if heavy_index is None and estimator.design.surrogate is not None:
             estimate = replace(estimate, tail=None)  # A long tail of the residuals alone is no cause for a warning.
-        estimate = replace(estimate, fewest=settings.fewest_evals(plan) + sum(each.spent for each in self.builders))
+        n_random = max(settings.fewest_evals(plan), estimator.n_vouched_for)
+        estimate = replace(estimate, fewest=n_random + sum(each.spent for each in self.builders))
         estimator.recorded = estimate
         self.is_free = plan.goal.is_free
         self.latest[estimator.name] = estimator

@@ -45,11 +45,11 @@ class ActiveSubspace(Rotation, Builder):
         elif not self.exhausted:
             self.across = smooth_slopes(data.sample)[1]
 
-    def first_allowance(self, plan: Plan, worth: float) -> float:
+    def first_allowance(self, plan: Plan, aim: Aim) -> float:
         cost = plan.dim + 1
         if self.across < WELL_EXPLAINED:  # Only an exact ridge would beat the principal components.
-            return 2 * cost if 2 * cost < PROBE_SHARE * worth else 0
-        return min(int(2 * TRIAL_SHARE * worth / cost), MOST_DIRECTIONS, plan.dim) * cost
+            return 2 * cost if 2 * cost < PROBE_SHARE * aim.worth else 0
+        return min(int(2 * TRIAL_SHARE * aim.worth / cost), MOST_DIRECTIONS, plan.dim) * cost
 
     def step(self, plan: Plan, aim: Aim) -> None:
         while self.find_gradients(plan):
@@ -62,7 +62,7 @@ class ActiveSubspace(Rotation, Builder):
                 self.exhausted = True
                 return
             cost = plan.dim + 1
-            n_wanted = min(self.first_allowance(plan, aim.worth) // cost - n_done, self.room(plan) // cost)
+            n_wanted = min(self.first_allowance(plan, aim) // cost - n_done, self.room(plan) // cost)
             if not n_done:
                 n_wanted = min(n_wanted, 2)
             # The last anchors are typical points, where the first are extreme ones.

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distmc.adapt.store import WeightedSample
+from distmc.adapt.store import Evaluations, WeightedSample
 from distmc.batches.batch import Batch
 from distmc.batches.nodes import Nodes
 from distmc.batches.plan import Plan
@@ -32,6 +32,7 @@ FEW_ANCHORS = 12  # The fewest whose spread says how wide the integrand is.
 NARROW = 0.01  # A share of an axis that is too small for random points to check.
 SMOOTH = 1e-4  # A relative error of interpolation that no jump or kink would allow.
 SLOWEST_RATE = 0.3  # The power of its evaluations at which any builder's error is taken to fall.
+FASTEST_RATE = 3  # The highest that is expected.
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,9 @@ class Aim(Stored):
     sampler: Sampler  # The best way known to sample what a surrogate leaves.
     useful: float  # The relative size of residuals that would beat the best design so far.
     worth: float  # The evaluations that the run is expected to take.
+    tolerance: float  # The relative `error` that would end the run.
+    rival: float  # The relative `error` that the best design so far would reach.
+    known: Evaluations | None  # Some uniform points with their values, unless f is peaked.
     is_measured: bool = False  # Whether an earlier design of this builder has had its error measured.
 
 
@@ -215,8 +219,8 @@ class Builder(Candidate):
             self.values = list(work["nodes"]["values"])
             self.is_unfinished = self.load(plan, work["nodes"])
 
-    def first_allowance(self, plan: Plan, worth: float) -> float:
-        """The evaluations for its first cycle, in a run that is expected to take `worth`. With 0 it waits."""
+    def first_allowance(self, plan: Plan, aim: Aim) -> float:
+        """The evaluations for its first cycle. With 0 it waits."""
         raise NotImplementedError
 
     def foreseen_sampler(self) -> Sampler | None:

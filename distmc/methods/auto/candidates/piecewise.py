@@ -96,15 +96,15 @@ class PiecewiseBuilder(SurrogateBuilder):
             self.order = 2
             self.coefficients = np.zeros((0, 2**dim, outputs))
 
-    def first_allowance(self, plan: Plan, worth: float) -> float:
+    def first_allowance(self, plan: Plan, aim: Aim) -> float:
         """Two orders would only share the budget. So the high one gets it, unless f is rough or that costs too much."""
         high = _high_order(plan.dim)
-        most = worth * (TRIAL_SHARE if plan.dim > 1 else LINE_SHARE)
+        most = aim.worth * (TRIAL_SHARE if plan.dim > 1 else LINE_SHARE)
         wants_high = not _has_two_orders(plan.dim) or (not self.is_rough and FEWEST_BOXES * high**plan.dim <= most)
         least = FEWEST_BOXES * self.order**plan.dim
         if least > most or wants_high != (self.order == high):
             return 0
-        return max(min(PROBE_SHARE * worth, LARGEST_FIRST), least)
+        return max(min(PROBE_SHARE * aim.worth, LARGEST_FIRST), least)
 
     def least_rate(self, plan: Plan) -> float:
         across_a_jump = 1 / max(plan.dim - 1, 1)

@@ -10,6 +10,7 @@ from distmc.methods.auto.candidates.gaussians import Gaussian, GaussianMixture
 from distmc.methods.auto.candidates.piecewise import PiecewiseBuilder
 from distmc.methods.auto.candidates.radial import RadialMap
 from distmc.methods.auto.candidates.rotation import Direction, PrincipalComponents
+from distmc.methods.auto.candidates.sparse_grid import SparseGridBuilder
 from distmc.methods.auto.candidates.tensor_train import TensorTrainBuilder
 from distmc.methods.auto.candidates.triangular import TriangularMap
 
@@ -33,6 +34,7 @@ def every(plan: Plan) -> list[Candidate]:
         RadialMap(name="radial map"),
         TriangularMap(name="triangular map"),
         ActiveSubspace.of("active subspace", plan),
+        SparseGridBuilder(name="sparse grid"),
         PiecewiseBuilder.of("high-order rule", plan, high_order=True),
         PiecewiseBuilder.of("subdivision", plan, high_order=False),
         TensorTrainBuilder(name="tensor train"),

@@ -85,10 +85,10 @@ class TensorTrainBuilder(SurrogateBuilder):
     def suits(self, plan: Plan) -> bool:
         return plan.dim > 1 and plan.outputs <= MOST_OUTPUTS
 
-    def first_allowance(self, plan: Plan, worth: float) -> float:
-        if FEWEST_CROSSED**2 * plan.dim >= TRIAL_SHARE * worth:
+    def first_allowance(self, plan: Plan, aim: Aim) -> float:
+        if FEWEST_CROSSED**2 * plan.dim >= TRIAL_SHARE * aim.worth:
             return 0
-        return min(FIRST_SHARE * worth, max(COST_OF_AN_AXIS * plan.dim, LEAST_FIRST))
+        return min(FIRST_SHARE * aim.worth, max(COST_OF_AN_AXIS * plan.dim, LEAST_FIRST))
 
     def least_rate(self, plan: Plan) -> float:
         return 1.0 if self.residual < SMOOTH else super().least_rate(plan)  # Then only its panels limit it.
