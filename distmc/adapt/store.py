@@ -27,7 +27,7 @@ DWARFED = 8  # At more, a blend that drew so many times fewer is not worth its d
 NOTICEABLE = 8  # Times the mean weight. So heavy a point outlives its source.
 THINNED = 0.75  # Of a full store, what a thinning leaves, so that the next is not due at once.
 EVEN_SHARE = 0.25  # Of the chance to outlast a thinning, beside the weight: light points show what a sampler wastes.
-TAIL_PART, FEWEST_IN_TAIL = 16, 4  # A tail is one point in so many, and has no index with fewer than these.
+TAIL_PART, FEWEST_IN_TAIL = 16, 8  # A tail is one point in so many, and at least these.
 MOST_OWN_SHARE = 0.9  # Of the density at a point. What the other sources make of less is noise.
 
 
@@ -148,10 +148,10 @@ class Store(Stored):
         It falls to 0 once the points have reached the top of a peak, and never does at a pole.
         """
         logs = self.sizes.log_size
-        count = min(int(np.count_nonzero(logs > -np.inf)) // TAIL_PART, KEPT)
-        rows = np.argsort(-logs, kind="stable")[: count + 1]
-        if len(rows) <= FEWEST_IN_TAIL:
+        n_nonzero = int(np.count_nonzero(logs > -np.inf))
+        if n_nonzero < 2 * FEWEST_IN_TAIL:
             return math.inf
+        rows = np.argsort(-logs, kind="stable")[: min(max(n_nonzero // TAIL_PART, FEWEST_IN_TAIL), KEPT) + 1]
         return float(normalised(self.log_volume[rows[:-1]]) @ (logs[rows[:-1]] - logs[rows[-1]]))
 
     def log_density_at(self, u: Array) -> Array:

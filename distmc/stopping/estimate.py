@@ -31,6 +31,7 @@ class Estimate(Stored):
     dof: float
     stage: str = "sampling"
     tail: Tail | None = None  # The largest terms of the sum that `value` is.
+    is_bounded: bool = False  # Whether the points have reached the top of f. A long tail is then no sign of a pole.
     bias: Array | float = 0.0  # A bound on the error that no spread shows.
     bounds: tuple[Array, Array] | None = None  # A proved interval.
     verdict: bool | None = None  # Set when the method, and not Student's rule, says whether to stop.

@@ -52,9 +52,10 @@ def pool(estimates: Sequence[Estimate], weights: Array) -> Estimate:
 
 
 def pool_with_bias(parts: Sequence[tuple[Estimate, float]]) -> Estimate:
-    """For estimates with allowances of their own, each with its weight. The last lends its stage and its floor."""
+    """For estimates with allowances of their own, each with its weight. The last is the best informed."""
     estimates, weights = [estimate for estimate, _ in parts], np.array([weight for _, weight in parts])
     pooled = pool(estimates, weights)
     biases = np.array([e.bias * factor(e.exponent, pooled.exponent) for e in estimates])
-    bias = ((weights / weights.sum())[:, None] * biases).max(axis=0)  # Each counts in largest terms, which do not add.
-    return replace(pooled, bias=bias, stage=estimates[-1].stage, fewest=estimates[-1].fewest)
+    bias = ((weights / weights.sum())[:, None] * biases).max(axis=0)  # Largest terms do not add up.
+    last = estimates[-1]
+    return replace(pooled, bias=bias, stage=last.stage, fewest=last.fewest, is_bounded=last.is_bounded)

@@ -15,6 +15,7 @@ ROUNDING = 2.0**-50
 FLAT = 2**16  # Values that are all the same may hide a rare event, so ask for this many.
 ALL_ZERO = 7 * 2**14  # And give up on zeros after this many.
 FEWEST_FOR_A_POWER = 1000  # Values. With fewer, the steep flank of a bounded f has as high an index as a pole.
+ONE_OF_FEW = 0.2  # Of an estimate. With so few values, the allowance covers a long tail unless a term is this large.
 FREE_SHARE = 0.1  # Of the learning, for the outputs with no tolerance. With none, their mass could be lost.
 
 
@@ -78,7 +79,7 @@ class Goal(Stored):
     def tail_index(self, estimate: Estimate, of_free: bool = False) -> float:
         """The worst tail index among the outputs with a tolerance, or those without, whose largest term matters."""
         tail = estimate.tail
-        if tail is None or estimate.bounds is not None or not tail.count:
+        if tail is None or estimate.bounds is not None or estimate.is_bounded or not tail.count:
             return 0.0
         largest = tail.top.data[0] * factor(tail.top.exponent, estimate.exponent)
         wanted = np.maximum(np.where(self.is_free, 0, self.tolerance(estimate)), 1e-9 * np.abs(estimate.value))
@@ -103,8 +104,9 @@ class Goal(Stored):
         """Why the error bar may be too small. The flags say that f's own values have levelled off, or never varied."""
         doubts = list(estimate.doubts)
         index = self.tail_index(estimate)
-        may_be_singular = estimate.tail is not None and estimate.tail.count >= FEWEST_FOR_A_POWER and not is_bounded
-        if index >= UNUSABLE:
+        is_long = estimate.tail is not None and estimate.tail.count >= FEWEST_FOR_A_POWER
+        may_be_singular = is_long and not is_bounded
+        if index >= UNUSABLE and (is_long or _rests_on_few(estimate)):
             remedy = "Check that the integral is finite; then raise" if may_be_singular else "Raise"
             doubts.append(
                 f"the estimate rests on a few points (tail index {min(index, 99):.2f}), so the true error may be far "
@@ -115,7 +117,7 @@ class Goal(Stored):
                 f"the values have a heavy tail (index {index:.2f}) and their variance may be infinite, so the error "
                 "bar may be too small. A change of variable that removes the singularity would help"
             )
-        elif index >= HEAVY and estimate.tail is not None and index * (1 - estimate.tail.index_noise) > 0.5:
+        elif index >= HEAVY and is_long and estimate.tail and index * (1 - estimate.tail.index_noise) > 0.5:
             doubts.append(
                 f"a few large values make up much of the spread (tail index {index:.2f}), so the error bar may be too "
                 "small. A longer run would help"
@@ -137,6 +139,11 @@ class Goal(Stored):
 
 def is_zero(estimate: Estimate) -> bool:
     return not estimate.value.any() and _is_flat(estimate) and not (estimate.bounds is None and np.any(estimate.bias))
+
+
+def _rests_on_few(estimate: Estimate) -> bool:
+    assert estimate.tail is not None
+    return bool((estimate.tail.top.at(estimate.exponent)[0] > ONE_OF_FEW * np.abs(estimate.value)).any())
 
 
 def _is_flat(estimate: Estimate) -> bool:

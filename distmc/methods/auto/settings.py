@@ -62,6 +62,11 @@ def points_a_fit(plan: Plan) -> float:
     return FIT_SECONDS / max(overhead(plan), 1e-12)
 
 
+def seconds_to_emulate(plan: Plan, n_spent: int) -> float:
+    """What one fit may take of the overhead, after so many evaluations. Only a stated cost pays for a regression."""
+    return 0.0 if plan.eval_cost is None else LEARNING_SHARE * overhead(plan) * max(n_spent, AMPLE_ROUND)
+
+
 def learns_throughout(plan: Plan) -> bool:
     """Whether the run ends at a tolerance, and points are so costly that every short round is worth a new fit.
 

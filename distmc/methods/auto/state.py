@@ -153,6 +153,8 @@ class AutoState(Stored):
             estimate = self._allowing_unexplained(plan, estimator, estimate)
         if heavy_index is None and estimator.design.surrogate is not None:
             estimate = replace(estimate, tail=None)  # A long tail of the residuals alone is no cause for a warning.
+        if self.is_peaked and self.covers_peaks and plan.outputs == 1 and len(self.store):
+            estimate = replace(estimate, is_bounded=self.store.tail_index() < HEAVY)
         n_random = max(settings.fewest_evals(plan), estimator.n_vouched_for)
         estimate = replace(estimate, fewest=n_random + sum(each.spent for each in self.builders))
         estimator.recorded = estimate

@@ -57,6 +57,8 @@ class Training(Stored):
         if sample.is_blank or (not plan.problem.log and _nears_overflow(sample)):
             return
         data = TrainingSet.of(sample, self.n_recent, rng)
+        if state.is_peaked:
+            data = replace(data, seconds=settings.seconds_to_emulate(plan, plan.spent))
         live = [c for c in state.candidates.values() if self.n_rejections.get(c.name, 0) < 2 or not data.settled]
         # On a mild integrand a builder may end the run before a slow fit is needed.
         skips_slow = settings.is_overhead_limited(plan) and not state.is_peaked and not self.deviations

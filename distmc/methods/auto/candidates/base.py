@@ -46,6 +46,7 @@ class TrainingSet:
     settled: bool  # Whether the points cover the integrand, and not just the way to it.
     rng: np.random.Generator
     sample: WeightedSample  # With the zeros too.
+    seconds: float = 0.0  # That a fit may take beyond the usual.
 
     @staticmethod
     def of(sample: WeightedSample, n_recent: int, rng: np.random.Generator) -> "TrainingSet":

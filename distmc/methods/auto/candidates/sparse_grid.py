@@ -149,9 +149,8 @@ class SparseGridBuilder(SurrogateBuilder):
         slope = np.polyfit(np.log(counts[-RATE_STEPS:]), np.log(errors[-RATE_STEPS:]), 1)[0]
         rate = FASTEST_RATE if counts[-1] < PROBE_SHARE * aim.worth else -slope
         growth = max(self._most_nodes(plan, aim) / counts[-1], 1)
-        return not errors[-1] * growth**-rate < max(
-            settings.RULE_MARGIN * aim.rival * plan.goal.spends_budget, aim.tolerance
-        )
+        wanted = settings.RULE_MARGIN * aim.rival if plan.goal.spends_budget else aim.tolerance
+        return not errors[-1] * growth**-rate < max(wanted, aim.tolerance)
 
     def node_data(self) -> Work:
         return {"normal": self.is_normal, "levels": self.levels, "steps": self.steps}

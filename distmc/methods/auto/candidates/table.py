@@ -5,6 +5,7 @@ from distmc.methods.auto.candidates.active_subspace import ActiveSubspace
 from distmc.methods.auto.candidates.axes import Axes
 from distmc.methods.auto.candidates.base import Candidate, SurrogateBuilder
 from distmc.methods.auto.candidates.copula import Copula
+from distmc.methods.auto.candidates.emulated import Emulated
 from distmc.methods.auto.candidates.faces import Faces
 from distmc.methods.auto.candidates.gaussians import Gaussian, GaussianMixture
 from distmc.methods.auto.candidates.piecewise import PiecewiseBuilder
@@ -33,6 +34,7 @@ def every(plan: Plan) -> list[Candidate]:
         Copula(name="copula"),
         RadialMap(name="radial map"),
         TriangularMap(name="triangular map"),
+        Emulated(name="emulated"),
         ActiveSubspace.of("active subspace", plan),
         SparseGridBuilder(name="sparse grid"),
         PiecewiseBuilder.of("high-order rule", plan, high_order=True),
