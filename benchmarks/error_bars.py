@@ -63,14 +63,36 @@ def miss(p: Problem, options: dict, seed: int) -> tuple[float, float]:
     return result.estimate - p.exact, result.error
 
 
+def catches(volume: float, budget: int, seed: int) -> bool:
+    """Whether the error bar covers a step of this volume, at a random place on a smooth function in 5-D."""
+    side = volume**0.2
+    corner = np.random.default_rng(seed).uniform(0, 1 - side, 5)
+
+    def stepped(x: np.ndarray) -> np.ndarray:
+        return smooth(x) + 0.3 * ((corner < x) & (x < corner + side)).all(axis=1)
+
+    gap, error = miss(Problem("", stepped, cube(5), SMOOTH**5 + 0.3 * volume), {"rtol": 0, "max_evals": budget}, seed)
+    return abs(gap) <= error
+
+
+def between(seeds: int) -> None:
+    with ProcessPoolExecutor() as pool:
+        for n_expected in (1, 3):
+            caught = np.mean(list(pool.map(partial(catches, n_expected / 512, 512), range(seeds))))
+            print(f"a step of volume {n_expected}/512 is caught in {caught:.0%} of the runs of 512 evaluations")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("figure", choices=["bias", "hidden"])
+    parser.add_argument("figure", choices=["bias", "hidden", "between"])
     parser.add_argument("--seeds", type=int, default=500)
     parser.add_argument("--budget", type=int, default=128, help="for bias")
     parser.add_argument("--eval-cost", type=float, help="for bias")
     parser.add_argument("--only", default="", help="for bias: problems whose name contains this")
     args = parser.parse_args()
+    if args.figure == "between":
+        between(args.seeds)
+        return
     fixed = {"rtol": 0, "max_evals": args.budget, "eval_cost": args.eval_cost}
     with ProcessPoolExecutor() as pool:
         for p, options in HIDDEN if args.figure == "hidden" else [(p, fixed) for p in BIAS if args.only in p.name]:

@@ -56,6 +56,7 @@ from distmc.surrogates.exponential import Exponential
 from distmc.surrogates.gaussian_process import GaussianProcess
 from distmc.surrogates.network import Network
 from distmc.surrogates.patches import LeafSampler, Patches
+from distmc.surrogates.sparse_grid import GridRule
 from distmc.surrogates.sparse_polynomial import SparsePolynomial
 from distmc.surrogates.tensor_train import TensorTrain
 
@@ -70,7 +71,7 @@ KINDS: dict[str, tuple[type, str]] = {
     "estimate": (
         Estimate,
         "value standard_error exponent dof stage tail bias bounds verdict doubts cautions fewest correlation rounding "
-        "cancels",
+        "cancels is_bounded",
     ),
     # The integrand
     "signature": (
@@ -115,6 +116,7 @@ KINDS: dict[str, tuple[type, str]] = {
     # Surrogates and control variates
     "piecewise polynomial": (Patches, "partition row coefficients order integral bias"),
     "tensor train": (TensorTrain, "warped edges cores integral bias"),
+    "sparse grid": (GridRule, "integral bias error roughness n_nodes polynomial change"),
     "gaussian process": (GaussianProcess, "normal rates detail centres weights mean mean_error"),
     "sparse polynomial": (SparsePolynomial, "normal axes factors coefficients mean"),
     "network": (Network, "directions offsets slopes heights mean"),

@@ -21,6 +21,7 @@ from distmc.stored import Array, Ints
 from distmc.surrogates.polynomials import CheckedRule
 from distmc.surrogates.sparse_polynomial import SparsePolynomial, Term, orthonormal
 
+# Checkpoints hold values at the nodes, so these two must stay as they are.
 SIZES = (1, 3, 5, 9, 17)  # The nodes of each level's rule. They share the middle one.
 SHIFT = 1e-4  # Of the nodes, and another on each axis: code often divides by zero in the middle or on a diagonal.
 OUTLIER = 4  # A residual so many times the last change of the polynomial is no part of a smooth remainder.

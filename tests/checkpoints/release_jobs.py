@@ -132,6 +132,7 @@ if not IS_FIRST_RELEASE:
         ),
         "costly": integral(lambda x: np.exp(-total(x)), 3, (1 - 1 / math.e) ** 3, eval_cost=2e-3, max_evals=200),
         "costly-product": integral(lambda x: x.prod(axis=1) - 1, 3, -7 / 8, eval_cost=2e-3, max_evals=200),
+        "analytic": integral(lambda x: (1 + total(x)) ** -3.0, 2, 1 / 6, eval_cost=2e-3, max_evals=400),
         "costly-wave": integral(
             lambda x: np.cos(4 * x.prod(axis=1)), 2, special.sici(4)[0] / 4, eval_cost=2e-3, max_evals=200
         ),

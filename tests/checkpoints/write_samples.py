@@ -22,7 +22,7 @@ from distmc.checkpoints.portable import KINDS
 PLAIN_METHODS = ("subdivision", "miser", "recursion", "scored", "periodised", "cubature", "riemann", "reduced", "sum")
 PROOFS = ("proved-regions", "dklr", "hoeffding", "bernstein", "betting", "exact-tpa")
 CHAINS = ("tempering-derived", "evidence-nested", "evidence-tpa")
-ENGINES = ("layer", "costly", "costly-product", "ridge", "warm", "evidence-auto", "remote-nans")
+ENGINES = ("layer", "costly", "costly-product", "analytic", "ridge", "warm", "evidence-auto", "remote-nans")
 
 
 def contents(path):

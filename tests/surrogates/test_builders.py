@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import special
 
+from distmc.adapt.store import Evaluations
 from distmc.batches.agenda import Agenda
 from distmc.batches.plan import Plan
 from distmc.checkpoints import portable
@@ -31,8 +32,10 @@ def plan_for(f, dim):
     return Plan(Agenda(), Problem(f, Box([0] * dim, [1] * dim)), Stream(0), goal, max_evals=10**5, min_round=0)
 
 
-def aim_for(dim):
-    return Aim(1e-11, np.random.default_rng(0).random((64, dim)), Uniform(dim), useful=1, worth=10**5)
+def aim_for(dim, f=None):
+    u = np.random.default_rng(0).random((64, dim))
+    known = f and Evaluations.of(u, np.zeros(len(u)), Scaled.of(f(u)[:, None]))
+    return Aim(1e-11, u, Uniform(dim), useful=1, worth=10**5, known=known)
 
 
 def tell_next(plan, builder):
@@ -59,12 +62,13 @@ def built(name, f, dim, hand_on=False):
     points = []
     plan = plan_for(lambda u: points.append(u.copy()) or f(u), dim)
     builder = table.suited(plan)[name]
-    builder.begin(plan, aim_for(dim), ALLOWANCE)
+    aim = aim_for(dim, f if name == "sparse grid" else None)
+    builder.begin(plan, aim, ALLOWANCE)
     while not tell_next(plan, builder):
         if hand_on:
             plan, builder = handed_on(plan, builder)
             assert builder.is_unfinished and not plan.pending
-            builder.begin(plan, aim_for(dim), ALLOWANCE - builder.spent)
+            builder.begin(plan, aim, ALLOWANCE - builder.spent)
     assert not plan.pending
     return handed_on(plan, builder)[1] if hand_on else builder, np.concatenate(points)
 
@@ -86,11 +90,12 @@ CASES = {
     "tensor train": (kinked_sum, 3, 0.29 * (math.e - 1) + 2 / 3, 1e-6),
     "high-order rule": (peak, 2, (10 * (math.atan(7) + math.atan(3))) ** 2, 1e-6),
     "subdivision": (lambda u: (u @ [1, 2] < 1) * 1.0, 2, 1 / 4, 1e-2),
+    "sparse grid": (lambda u: (1 + u.sum(axis=1)) ** -4.0, 3, 1 / 24, 1e-8),
     "active subspace": (two_ridges, 10, None, None),
 }
 
 
-@pytest.mark.parametrize("name", ["tensor train", "high-order rule", "subdivision"])
+@pytest.mark.parametrize("name", ["tensor train", "high-order rule", "subdivision", "sparse grid"])
 def test_a_surrogate_has_the_integral_of_the_function(name):
     f, dim, exact, rtol = CASES[name]
     builder, points = built(name, f, dim)
