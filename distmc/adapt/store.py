@@ -27,7 +27,8 @@ DWARFED = 8  # At more, a blend that drew so many times fewer is not worth its d
 NOTICEABLE = 8  # Times the mean weight. So heavy a point outlives its source.
 THINNED = 0.75  # Of a full store, what a thinning leaves, so that the next is not due at once.
 EVEN_SHARE = 0.25  # Of the chance to outlast a thinning, beside the weight: light points show what a sampler wastes.
-TAIL_PART, FEWEST_IN_TAIL = 16, 8  # A tail is one point in so many, and at least these.
+FEWEST_IN_TAIL = 8  # Points, for a tail index. It takes the root of their number if that is more.
+INDEX_MARGIN = 1.5  # Standard errors of that index. To take a pole for a peak is the worse mistake.
 MOST_OWN_SHARE = 0.9  # Of the density at a point. What the other sources make of less is noise.
 
 
@@ -143,7 +144,7 @@ class Store(Stored):
         return effective_size(normalised(log_w)) if len(self) and log_w.max() > -np.inf else 0.0
 
     def tail_index(self) -> float:
-        """Hill's estimate for |f| itself, from the highest points and the volumes that they stand for.
+        """A high guess at that of |f| itself: Hill's estimate from the highest points, weighted by their volumes.
 
         It falls to 0 once the points have reached the top of a peak, and never does at a pole.
         """
@@ -151,8 +152,10 @@ class Store(Stored):
         n_nonzero = int(np.count_nonzero(logs > -np.inf))
         if n_nonzero < 2 * FEWEST_IN_TAIL:
             return math.inf
-        rows = np.argsort(-logs, kind="stable")[: min(max(n_nonzero // TAIL_PART, FEWEST_IN_TAIL), KEPT) + 1]
-        return float(normalised(self.log_volume[rows[:-1]]) @ (logs[rows[:-1]] - logs[rows[-1]]))
+        count = min(max(math.isqrt(n_nonzero), FEWEST_IN_TAIL), KEPT)
+        rows = np.argsort(-logs, kind="stable")[: count + 1]
+        index = normalised(self.log_volume[rows[:-1]]) @ (logs[rows[:-1]] - logs[rows[-1]])
+        return float(index * (1 + INDEX_MARGIN / math.sqrt(count)))
 
     def log_density_at(self, u: Array) -> Array:
         """ln Σ n_k q_k over the sources, at points (n, d)."""

@@ -155,7 +155,7 @@ class Blocks(Stored):
         power = 1 + 2 * TRUSTED_RATE * np.maximum(rate - 0.5, 0)
         shrinking = {size: (size / n) ** power / n_wholes for size in blocks}
         within = [variances[size] * shrinking[size] for size in blocks]
-        dof = max(len(means) * min(n, 4) - 1, 1)  # Those of the quarters.
+        dof = max(len(means) * min(n, 3) - 1, 1)  # About Satterthwaite's, for independent points.
 
         covariance = None
         if has_correlations(means):

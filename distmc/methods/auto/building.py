@@ -9,20 +9,13 @@ import numpy as np
 from distmc.batches.plan import Plan
 from distmc.batches.solver import Work
 from distmc.methods.auto import settings
-from distmc.methods.auto.candidates.base import (
-    FASTEST_RATE,
-    FEW_ANCHORS,
-    TRIAL_SHARE,
-    Aim,
-    Builder,
-    Candidate,
-    TrainingSet,
-)
+from distmc.methods.auto.candidates.base import FEW_ANCHORS, TRIAL_SHARE, Aim, Builder, Candidate, TrainingSet
 from distmc.methods.auto.candidates.tensor_train import MOST_CROSSED
 from distmc.statistics.weights import effective_size, temper_weights
 from distmc.stored import Array, Stored
 
 GROWTH = 2.5  # A cycle costs at most this many times all the earlier ones, and at least the inverse of that.
+FASTEST_RATE = 3  # The highest power of its evaluations at which a builder's error is expected to fall.
 CLEAR_WIN = 0.6  # The share of the leader's error that a builder must promise, since the leader loses what it spends.
 EXACT = 1e-12  # A relative error that is mostly rounding.
 LARGEST_CYCLE = 2**21  # Its values are held at once.
@@ -49,7 +42,9 @@ class Building(Stored):
             is_new = not builder.is_unfinished
             if is_new and builder.spent > TRIAL_SHARE * aim.worth:
                 lag = errors.get(builder.name, math.inf) / leader
-                builder.exhausted |= self.is_hopeless(plan, builder, lag, free)
+                if self.is_hopeless(plan, builder, lag, free):
+                    builder.exhausted = not settings.learns_throughout(plan)  # Such a run may prove far longer.
+                    continue
             # A cycle that starts afresh can only improve on the earlier ones by being larger.
             least = builder.spent if builder.starts_afresh else builder.spent / GROWTH
             if builder.exhausted or (is_new and allowance < max(least, settings.SMALLEST_ROUND)):

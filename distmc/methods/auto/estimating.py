@@ -142,7 +142,7 @@ class Estimating(Stage):
     def take_round(self, plan: Plan, state: AutoState, estimator: Estimator) -> Estimate:
         state.add_to_store(plan, estimator)
         if not plan.goal.spends_budget:
-            self._update_controls(plan, estimator)
+            self._update_controls(plan, state, estimator)
         elif not estimator.planned:  # Only the last estimate counts, so one fit gets all the time.
             estimator.update_controls(plan, settings.overhead(plan) * (estimator.size + plan.remaining))
         estimate = self._pooled(state.record(plan, estimator))
@@ -160,11 +160,11 @@ class Estimating(Stage):
         self.needs_refit = has_news and self.shortfall > settings.CLEAR_GAIN and self._may_refit(plan)
         return estimate
 
-    def _update_controls(self, plan: Plan, estimator: Estimator) -> None:
+    def _update_controls(self, plan: Plan, state: AutoState, estimator: Estimator) -> None:
         """Fit controls again after a doubling, or sooner if only that stands between the run and its tolerance."""
         estimator.apply_controls(plan)
         growth = estimator.size / max(estimator.n_fitted, 1)
-        shortfall = plan.goal.shortfall(estimator.estimate())
+        shortfall = plan.goal.shortfall(estimator.estimate(state.tail_index(estimator)))
         is_last_chance = min(estimator.raw.lengths) == estimator.trainable
         may_suffice = bool(estimator.controls) and shortfall < growth**CONTROL_GAIN
         if shortfall > 1 and (growth >= 2 or is_last_chance or may_suffice):

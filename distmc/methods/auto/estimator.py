@@ -12,6 +12,7 @@ from distmc.batches.replicates import Design, ReplicateBatch, Samples
 from distmc.batches.summaries import Sums
 from distmc.methods.auto import controls, settings
 from distmc.methods.auto.blocks import BINS, Blocks, Spread, summarise_bins
+from distmc.methods.auto.candidates.table import NO_MAP
 from distmc.methods.auto.controls import Control
 from distmc.samplers.base import Points, PointSet
 from distmc.sequences import quasirandom
@@ -19,7 +20,7 @@ from distmc.sequences.streams import Stream
 from distmc.statistics.scaled import Scaled, factor
 from distmc.statistics.values import Values
 from distmc.stopping.estimate import Estimate
-from distmc.stopping.heavy_tails import terms_beyond, unseen_terms
+from distmc.stopping.heavy_tails import HEAVY, terms_beyond, unseen_terms
 from distmc.stored import Array, Stored
 from distmc.surrogates.polynomials import CheckedRule
 from distmc.surrogates.regression import Allowance
@@ -30,7 +31,6 @@ WORTH_REFITTING = 1.4  # The growth of the replicates after which controls are f
 CORRELATION = 0.2  # What cross-fitting adds to the variance, if every point has trained.
 ROUNDING = 2.0**-50  # Of a value's deviation: an error that cannot be averaged away.
 REFUTED = 4  # Standard errors. Residuals whose mean is so far from zero speak against a rule.
-NOISE = 2.5  # Standard errors: about the half-width of an interval.
 HELD_OUT = settings.REPLICATES  # One point in so many is kept back from fits: one whole replicate of a usual round.
 
 
@@ -281,8 +281,8 @@ class Estimator(Stored):
         # Each residual that it did not expect counts in full, and so does one that the others could hide.
         bias = (np.abs(self.surprise.at(exponent)) + np.minimum(roughness, self.raw.largest())) / self.size
         is_borne_out = np.abs(spread.value) <= REFUTED * spread.standard_error + error
-        is_better = error + bias < NOISE * spread.standard_error + self.raw.largest() / self.size
-        return (error / NOISE, bias) if (is_borne_out & is_better).all() else None
+        is_better = error + bias < settings.ERRORS_A_DEVIATION * spread.standard_error + self.raw.largest() / self.size
+        return (error / settings.ERRORS_A_DEVIATION, bias) if (is_borne_out & is_better).all() else None
 
     @property
     def n_vouched_for(self) -> int:
@@ -290,19 +290,20 @@ class Estimator(Stored):
         rule = self.design.surrogate
         return rule.n_nodes if isinstance(rule, CheckedRule) and self.of_rule() is not None else 0
 
-    def estimate(self, heavy_index: Array | None = None) -> Estimate:
-        """The estimate from its own points. `heavy_index` is that of the tail of f's own values, if that is heavy."""
+    def estimate(self, index_of_f: Array | None = None) -> Estimate:
+        """The estimate from its own points. `index_of_f` is the tail index of f's own values, if that is known."""
         blocks, spread = self.best()
         exponent = blocks.moments.exponent
         value = spread.value
         error = np.maximum(spread.standard_error, ROUNDING * spread.deviation)
         # Replicates of a step agree exactly, though each may be off by a point.
         n_terms = np.maximum(unseen_terms(blocks.tail), error <= 2 * ROUNDING * spread.deviation)
-        if heavy_index is not None:  # A fitted sampler lacks some of it, which its own tail does not show yet.
-            n_terms = np.maximum(n_terms, terms_beyond(heavy_index))
+        if index_of_f is not None and index_of_f.max() >= HEAVY:  # A fitted sampler's own tail does not show it yet.
+            n_terms = np.maximum(n_terms, terms_beyond(index_of_f))
         bias = n_terms * blocks.largest() / self.size
         if blocks is not self.raw:  # A control may fit every point on the flank of a pole, and lack all beyond them.
-            beyond = unseen_terms(self.raw.tail) * self.raw.largest() / self.size
+            index = index_of_f if index_of_f is not None and self.name == NO_MAP else self.raw.tail.index()
+            beyond = terms_beyond(index) * self.raw.largest() / self.size
             bias = np.maximum(bias, beyond * factor(self.raw.moments.exponent, exponent))
         correlation = spread.correlation
         if (alone := self.of_rule()) is not None:

@@ -11,7 +11,7 @@ from distmc.methods.auto.blocks import Blocks, lengths_within, precisions
 from distmc.methods.auto.candidates.table import FACES, NO_MAP
 from distmc.methods.auto.estimator import Estimator
 from distmc.methods.auto.relative import scale
-from distmc.methods.auto.state import ERRORS_A_DEVIATION, AutoState
+from distmc.methods.auto.state import AutoState
 from distmc.statistics.scaled import factor
 from distmc.stored import Array, Stored
 
@@ -92,7 +92,7 @@ def _own(plan: Plan, state: AutoState, name: str, deviation: float | None) -> Fo
         floor, bias = (float(relative(each, estimator.raw.moments.exponent).max()) for each in alone)
         if plan.goal.spends_budget:
             return Forecast(0.0, 0.5, floor / settings.RULE_MARGIN)
-        return Forecast(0.0, 0.5, floor, bias * estimator.size**0.5 / ERRORS_A_DEVIATION)
+        return Forecast(0.0, 0.5, floor, bias * estimator.size**0.5 / settings.ERRORS_A_DEVIATION)
     blocks, spread = estimator.best()
     n = max(blocks.lengths)
     deviations = relative(spread.deviation, blocks.moments.exponent)
@@ -115,7 +115,13 @@ def _own(plan: Plan, state: AutoState, name: str, deviation: float | None) -> Fo
         return Forecast(own if deviation is None else deviation, rate)
     if plan.outputs == 1:  # With several, the store knows only the sum of their sizes.
         own *= min(deviation / seen, math.sqrt(2))
-    return Forecast(own, rate, rare=math.sqrt(max(deviation**2 - 2 * seen**2, 0)))
+    rare = math.sqrt(max(deviation**2 - 2 * seen**2, 0))
+    if blocks is not estimator.raw and not plan.goal.spends_budget:  # No control lowers the allowance for f's own tail.
+        estimate = state.estimates[name]
+        allowance = float(relative(estimate.bias, estimate.exponent).max()) / settings.ERRORS_A_DEVIATION
+        if np.any(estimate.bias > settings.ERRORS_A_DEVIATION * estimate.standard_error):
+            rare = max(rare, allowance * estimator.size**0.5)
+    return Forecast(own, rate, rare=rare)
 
 
 def _measured_rate(blocks: Blocks, output: int | None = None) -> tuple[float, float]:

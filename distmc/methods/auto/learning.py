@@ -22,7 +22,7 @@ from distmc.methods.auto.estimator import BlockBatch, Estimator
 from distmc.methods.auto.forecasts import forecast
 from distmc.methods.auto.outlook import Outlook
 from distmc.methods.auto.stage import Stage, provisional
-from distmc.methods.auto.state import ERRORS_A_DEVIATION, AutoState, equal_lengths
+from distmc.methods.auto.state import AutoState, equal_lengths
 from distmc.methods.auto.training import SURE_POINTS, Training, search_design
 from distmc.samplers.base import Blend, Sampler, Uniform
 from distmc.statistics.scaled import Scaled
@@ -31,6 +31,7 @@ from distmc.stored import Stored
 
 MOST_ROUNDS = 10  # After the peaks are covered.
 RESIDUAL_SHARES = np.array([5, 2, 1])  # Of the best sampler, the per-axis map and uniform points, to check a surrogate.
+KNOWN_PEAK = 4 * settings.FEW_POINTS  # Effective points. With fewer, the samplers may yet shorten the run by far.
 CHECKING_GAIN = 10  # The factor by which sampling a surrogate's residuals lowers its error, at least.
 
 
@@ -184,6 +185,8 @@ class Learning(Stage):
     def _build(self, plan: Plan, state: AutoState, outlook: Outlook) -> None:
         """Begin a cycle of each surrogate that may yet win."""
         builders = [builder for builder in state.builders if not builder.exhausted]
+        if settings.learns_throughout(plan) and state.is_peaked and state.store.effective_size < KNOWN_PEAK:
+            builders = [builder for builder in builders if builder.is_unfinished]
         if not builders:
             return
         target = state.target_error(plan)
@@ -194,8 +197,8 @@ class Learning(Stage):
             sampler=self._residual_sampler(plan, state),
             useful=least * math.sqrt(outlook.n_needed),
             worth=outlook.n_total,
-            tolerance=max(ERRORS_A_DEVIATION * target, FINEST),
-            rival=ERRORS_A_DEVIATION * least,
+            tolerance=max(settings.ERRORS_A_DEVIATION * target, FINEST),
+            rival=settings.ERRORS_A_DEVIATION * least,
             known=state.uniform_points(),
         )
         n_spent = plan.spent - state.restarted_at

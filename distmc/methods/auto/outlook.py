@@ -12,7 +12,6 @@ from distmc.samplers.mixture_fit import points_needed
 
 UNCHANGED = 0.98  # A deviation that falls by less, and by the noise of judging it, is not worth new replicates.
 TRUSTED_FITS = 4  # With so many times the points that one Gaussian needs, a store forecasts half the true work.
-FORESIGHT = 16  # Times the evaluations so far: as far ahead as a run plans, if it can plan again later.
 OVERSHOOT = 1.25  # Of the last stage, which grows in steps.
 CAUTION = 3  # Times the store's noise: how much better than the blend one sampler alone must seem.
 
@@ -42,8 +41,6 @@ class Outlook(NamedTuple):
         if BLEND in errors and n_needed < plan.remaining:
             errors[BLEND] *= settings.slowdown(plan, settings.DRAWING_SECONDS * n_needed, n_needed)
         n_total = min(plan.max_evals, plan.spent + OVERSHOOT * n_needed) - state.restarted_at
-        if settings.learns_throughout(plan) and state.is_peaked:
-            n_total = min(n_total, FORESIGHT * plan.spent)
         return Outlook(forecasts, errors, n_needed, min(n_total, settings.LARGEST_RUN), unchanged)
 
     @property

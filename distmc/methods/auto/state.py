@@ -23,8 +23,6 @@ from distmc.stopping.estimate import Estimate
 from distmc.stopping.heavy_tails import HEAVY
 from distmc.stored import Array, Stored
 
-ERRORS_A_DEVIATION = 2.5  # About what the stated error is, in units of the forecast standard error.
-
 
 @dataclass(frozen=True)
 class PastRound(Stored):
@@ -147,13 +145,13 @@ class AutoState(Stored):
 
         If `checked`, the estimate's bias includes what the store's other points have found and its own have not.
         """
-        heavy_index = self._heavy_index()
-        estimate = estimator.estimate(heavy_index)
+        index = self.tail_index(estimator)
+        estimate = estimator.estimate(index)
         if checked:
             estimate = self._allowing_unexplained(plan, estimator, estimate)
-        if heavy_index is None and estimator.design.surrogate is not None:
+        if np.max(index) < HEAVY and estimator.design.surrogate is not None:
             estimate = replace(estimate, tail=None)  # A long tail of the residuals alone is no cause for a warning.
-        if self.is_peaked and self.covers_peaks and plan.outputs == 1 and len(self.store):
+        if self.is_peaked and self.covers_peaks and plan.outputs == 1 and self.store.effective_size:
             estimate = replace(estimate, is_bounded=self.store.tail_index() < HEAVY)
         n_random = max(settings.fewest_evals(plan), estimator.n_vouched_for)
         estimate = replace(estimate, fewest=n_random + sum(each.spent for each in self.builders))
@@ -166,18 +164,13 @@ class AutoState(Stored):
             self.rounds[estimator.key] = PastRound(estimate, estimator.size, estimator.n_before)
         return estimate
 
-    def _heavy_index(self) -> Array | None:
-        """The tail index of f's own values, if they have a heavy tail.
+    def tail_index(self, estimator: Estimator) -> Array:
+        """That of f's own values, or of this estimator's if no uniform points have been recorded.
 
-        To uniform points the flank of a peak looks like a pole, so the store's higher points have the last word.
+        To uniform points the flank of a peak looks like a pole, so the store's highest points have the last word.
         """
-        uniform = self.latest.get(NO_MAP)
-        if uniform is None:
-            return None
-        index = uniform.raw.tail.index()
-        if self.is_peaked and self.store.points is not None:
-            index = np.minimum(index, self.store.tail_index())
-        return index if index.max() >= HEAVY else None
+        index = self.latest.get(NO_MAP, estimator).raw.tail.index()
+        return np.minimum(index, self.store.tail_index()) if self.is_peaked and len(self.store) else index
 
     def _allowing_unexplained(self, plan: Plan, estimator: Estimator, estimate: Estimate) -> Estimate:
         raw = estimator.raw
@@ -241,7 +234,7 @@ class AutoState(Stored):
         sizes = scale(reference)
         with np.errstate(over="ignore"):
             ratios = plan.goal.tolerance(reference)[sizes > 0] / sizes[sizes > 0]
-        return max(float(np.min(ratios, initial=1.0)) / ERRORS_A_DEVIATION, 1e-14)
+        return max(float(np.min(ratios, initial=1.0)) / settings.ERRORS_A_DEVIATION, 1e-14)
 
 
 def equal_lengths(size: int) -> list[int]:

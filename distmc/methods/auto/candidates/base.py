@@ -33,7 +33,6 @@ FEW_ANCHORS = 12  # The fewest whose spread says how wide the integrand is.
 NARROW = 0.01  # A share of an axis that is too small for random points to check.
 SMOOTH = 1e-4  # A relative error of interpolation that no jump or kink would allow.
 SLOWEST_RATE = 0.3  # The power of its evaluations at which any builder's error is taken to fall.
-FASTEST_RATE = 3  # The highest that is expected.
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
 from distmc.batches.solver import Work
 from distmc.methods.auto import settings
-from distmc.methods.auto.candidates.base import FASTEST_RATE, PROBE_SHARE, Aim, SurrogateBuilder
+from distmc.methods.auto.candidates.base import PROBE_SHARE, Aim, SurrogateBuilder
 from distmc.methods.auto.candidates.rotation import CLEARLY_LESS
 from distmc.samplers.base import Uniform, normal
 from distmc.statistics.scaled import Scaled
@@ -30,8 +30,10 @@ MOST_NODES = 2**13  # The polynomial has about as many terms, and is evaluated a
 NODE_SHARE = 0.45  # Of the run. Nodes keep to a few lines and planes, so as many random points must look elsewhere.
 STEP_GROWTH = 1.5  # Of the nodes. A step's surpluses are the error of the grid before it.
 NODES_AN_AXIS = 6  # The fewest that show how fast the error falls.
-FEWEST_STEPS, RATE_STEPS = 4, 6  # The last steps from which that rate is measured: at least, and at most.
-SIMPLE = 0.2  # Of f's variance. If a parabola along each axis leaves less, a grid is worth a longer look.
+FEWEST_STEPS, RATE_STEPS = 3, 6  # The last steps from which that rate is measured: at least, and at most.
+NEGLIGIBLE = 1 / 256  # Of the run. So few nodes are bought whatever the first steps show.
+QUICKENING = 0.5  # What the rate may yet gain on an analytic f, while the nodes are few.
+SIMPLE = 0.25  # Of f's variance. If a parabola along each axis leaves more, a grid is not tried.
 
 
 @dataclass(kw_only=True)
@@ -47,9 +49,10 @@ class SparseGridBuilder(SurrogateBuilder):
         return plan.dim <= MOST_DIM and plan.outputs <= MOST_OUTPUTS
 
     def first_allowance(self, plan: Plan, aim: Aim) -> float:
-        if aim.known is None or NODES_AN_AXIS * plan.dim > _look(aim):
+        if aim.known is None or NODES_AN_AXIS * plan.dim > settings.LOOK_SHARE * aim.worth:
             return 0
-        return self._most_nodes(plan, aim)
+        is_simple = min(_left_by_parabolas(aim.known, is_normal) for is_normal in (False, True)) < SIMPLE
+        return self._most_nodes(plan, aim) if is_simple else 0
 
     def _most_nodes(self, plan: Plan, aim: Aim) -> float:
         return min((PROBE_SHARE if settings.is_overhead_limited(plan) else NODE_SHARE) * aim.worth, MOST_NODES)
@@ -109,16 +112,21 @@ class SparseGridBuilder(SurrogateBuilder):
         # The check will have as many points as there are nodes, and allows for one residual.
         residuals = np.sqrt((np.abs(data[n:] - rule.evaluate(known.u)) ** 2).mean(axis=0))
         self.errors[n] = float(np.max((rule.error + sparse_grid.OUTLIER * residuals / n) / units)) + 1e-300
-        is_done = self.errors[n] < aim.tolerance and n > max(self.n_checked, plan.dim * NODES_AN_AXIS)
+        is_done = self.errors[n] < aim.tolerance and self._is_new()
         if not is_done and n > self.n_checked and self._is_hopeless(plan, aim):
             self.exhausted = True
             return []
         room = min(self.room(plan), int(self._most_nodes(plan, aim)) - n)
-        new = [] if is_done else _best(guesses, max((STEP_GROWTH - 1) * n, plan.round_cost), room)
+        wanted = max((STEP_GROWTH - 1) * n, NODES_AN_AXIS * plan.dim - n, plan.round_cost)
+        new = [] if is_done else _best(guesses, wanted, room)
         if not new:
             self.exhausted = not is_done
-            self.built = Design(Uniform(plan.dim), rule) if n > max(self.n_checked, plan.dim * NODES_AN_AXIS) else None
+            self.built = Design(Uniform(plan.dim), rule) if self._is_new() else None
         return new
+
+    def _is_new(self) -> bool:
+        """Whether it has grown since its last check, and has steps enough to compare."""
+        return self.n_nodes > self.n_checked and len(self.steps) >= FEWEST_STEPS
 
     def _rule(self, grid: Grid, values: Scaled, foreseen: Array) -> GridRule:
         """Its error is what the last step has changed, or what the next are `foreseen` to if that is more."""
@@ -127,7 +135,8 @@ class SparseGridBuilder(SurrogateBuilder):
             return np.abs(np.ascontiguousarray(columns).view(values.data.dtype))
 
         last, recent = (self._after(max(sum(len(each.data) for each in self.steps[:-k]), 1)) for k in (1, 2))
-        gap = by_output(np.array([grid.gains[index] for index in last])).sum(axis=0)
+        gains = by_output(np.array([grid.gains[index] for index in last]))
+        gap = np.minimum(gains.sum(axis=0), settings.ERRORS_A_DEVIATION * np.linalg.norm(gains, axis=0))
         polynomial = grid.polynomial(self.indices)
         change = grid.polynomial(recent)
         return GridRule(
@@ -143,11 +152,11 @@ class SparseGridBuilder(SurrogateBuilder):
     def _is_hopeless(self, plan: Plan, aim: Aim) -> bool:
         """Whether it would not beat the best design with all the nodes that it may have."""
         counts = list(self.errors)
-        if len(counts) < FEWEST_STEPS:
+        if len(counts) < FEWEST_STEPS or counts[-1] < min(NEGLIGIBLE * aim.worth, NODES_AN_AXIS**2 * plan.dim):
             return False
         errors = np.minimum.accumulate(list(self.errors.values()))  # They rise when a step meets a new kind of term.
         slope = np.polyfit(np.log(counts[-RATE_STEPS:]), np.log(errors[-RATE_STEPS:]), 1)[0]
-        rate = FASTEST_RATE if counts[-1] < PROBE_SHARE * aim.worth else -slope
+        rate = -slope + (QUICKENING if counts[-1] < settings.LOOK_SHARE * aim.worth else 0)
         growth = max(self._most_nodes(plan, aim) / counts[-1], 1)
         wanted = settings.RULE_MARGIN * aim.rival if plan.goal.spends_budget else aim.tolerance
         return not errors[-1] * growth**-rate < max(wanted, aim.tolerance)
@@ -172,13 +181,6 @@ def _best(guesses: dict[Index, float], wanted: float, room: int) -> list[Index]:
         chosen.append(index)
         n += sparse_grid.cost(index)
     return chosen if n >= wanted / 2 else []
-
-
-def _look(aim: Aim) -> float:
-    """The nodes that it may take before it has to show progress."""
-    assert aim.known is not None
-    is_simple = min(_left_by_parabolas(aim.known, normal) for normal in (False, True)) < SIMPLE
-    return aim.worth * (settings.LOOK_SHARE if is_simple else PROBE_SHARE)
 
 
 def _left_by_parabolas(known: Evaluations, is_normal: bool) -> float:
