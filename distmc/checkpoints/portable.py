@@ -116,7 +116,7 @@ KINDS: dict[str, tuple[type, str]] = {
     # Surrogates and control variates
     "piecewise polynomial": (Patches, "partition row coefficients order integral bias"),
     "tensor train": (TensorTrain, "warped edges cores integral bias"),
-    "sparse grid": (GridRule, "integral bias error roughness n_nodes polynomial change"),
+    "sparse grid": (GridRule, "integral bias error n_nodes polynomial"),
     "gaussian process": (GaussianProcess, "normal rates detail centres weights mean mean_error"),
     "sparse polynomial": (SparsePolynomial, "normal axes factors coefficients mean"),
     "network": (Network, "directions offsets slopes heights mean"),

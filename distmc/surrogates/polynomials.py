@@ -27,19 +27,8 @@ class CheckedRule(Surrogate):
 
     integral: Scaled
     bias: Array
-    error: Array  # Of the integral, going by the nodes alone. This and the next are in its units.
-    roughness: Array  # The root-mean-square residual that the nodes lead one to expect, at most.
+    error: Array  # Of the integral and in its units, going by the nodes alone.
     n_nodes: int
-
-    def expected(self, u: Array) -> Array:
-        """How large the residuals (n, outputs) may be at these points, if f is as smooth as the nodes suggest."""
-        raise NotImplementedError
-
-    def surprise(self, u: Array, residuals: Scaled) -> Scaled:
-        """The sum of those residuals (n, outputs) at these points that are larger."""
-        with np.errstate(over="ignore"):
-            expected = Scaled(self.expected(u), self.integral.exponent).at(residuals.exponent)
-        return Scaled((residuals.data * (np.abs(residuals.data) > expected)).sum(axis=0), residuals.exponent)
 
 
 @cache

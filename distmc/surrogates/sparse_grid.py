@@ -24,7 +24,6 @@ from distmc.surrogates.sparse_polynomial import SparsePolynomial, Term, orthonor
 # Checkpoints hold values at the nodes, so these two must stay as they are.
 SIZES = (1, 3, 5, 9, 17)  # The nodes of each level's rule. They share the middle one.
 SHIFT = 1e-4  # Of the nodes, and another on each axis: code often divides by zero in the middle or on a diagonal.
-OUTLIER = 4  # A residual so many times the last change of the polynomial is no part of a smooth remainder.
 FASTEST_DECAY = 1e-2  # From one level's surplus to the next, as far as that is foreseen.
 
 Index = tuple[tuple[int, int], ...]  # Pairs of an axis and a level above 0, in order.
@@ -33,17 +32,10 @@ Index = tuple[tuple[int, int], ...]  # Pairs of an axis and a level above 0, in 
 @dataclass(frozen=True)
 class GridRule(CheckedRule):
     polynomial: SparsePolynomial  # A complex output has two columns in it.
-    change: SparsePolynomial  # The part of it that the last nodes have added.
 
     def evaluate(self, u: Array) -> Array:
-        return self._by_output(self.polynomial.centred(PointSet(u)) + self.polynomial.mean)
-
-    def expected(self, u: Array) -> Array:
-        """What the polynomial lacks is less than its last change, and like that is largest in the corners."""
-        return OUTLIER * np.maximum(np.abs(self._by_output(self.change.envelope(PointSet(u)))), self.roughness)
-
-    def _by_output(self, columns: Array) -> Array:
-        return np.ascontiguousarray(columns).view(self.integral.data.dtype)
+        values = self.polynomial.centred(PointSet(u)) + self.polynomial.mean
+        return np.ascontiguousarray(values).view(self.integral.data.dtype)
 
 
 def index_of(levels: Ints) -> Index:
@@ -54,6 +46,11 @@ def index_of(levels: Ints) -> Index:
 def cost(index: Index) -> int:
     """The nodes that no lower index has: those that are off the middle on all of its axes."""
     return math.prod(SIZES[level] - 1 for _, level in index)
+
+
+def exists(index: Index) -> bool:
+    """Whether there is a rule for each of its levels."""
+    return all(level < len(SIZES) for _, level in index)
 
 
 @cache
@@ -119,11 +116,10 @@ class Grid:
             block += (-1) ** sum(steps) * lower.reshape(block.shape)
         return surplus
 
-    def polynomial(self, indices: list[Index]) -> SparsePolynomial:
-        """The sum of these indices' surpluses."""
+    def polynomial(self) -> SparsePolynomial:
+        """The sum of the surpluses."""
         sums: dict[Term, Array | float] = defaultdict(float)
-        for index in indices:
-            surplus = self.surpluses[index]
+        for index, surplus in self.surpluses.items():
             factors = [[(), *(((axis, degree),) for degree in range(1, SIZES[level]))] for axis, level in index]
             for parts, row in zip(product(*factors), surplus.reshape(-1, surplus.shape[-1]), strict=True):
                 sums[sum(parts, ())] += row
@@ -133,6 +129,7 @@ class Grid:
         """The indices that could join, each with a guess at the error that it would remove, over the outputs' `units`.
 
         That is what it adds to the integrals, and one residual of a check with as many points as there are nodes.
+        Some may need a level beyond the last.
         """
         sizes = {}
         for index, surplus in self.surpluses.items():
@@ -146,7 +143,7 @@ class Grid:
                 level = levels.get(axis, 0) + 1
                 new = tuple((levels | {axis: level}).items())
                 below = (_lowered(new, (place,)) for place in range(len(new)))
-                if level < len(SIZES) and new not in sizes and all(each in sizes for each in below):
+                if new not in sizes and all(each in sizes for each in below):
                     found[new] = _guess(new, sizes)
         return found
 

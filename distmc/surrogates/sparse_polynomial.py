@@ -11,8 +11,8 @@ import numpy as np
 from scipy import linalg
 
 from distmc.samplers.base import PointSet
-from distmc.stored import CACHE_NUMBERS, Array, Ints
-from distmc.surrogates.regression import LEAST_CHUNK, Allowance, Regression
+from distmc.stored import Array, Ints
+from distmc.surrogates.regression import Allowance, Regression
 
 MOST_DEGREE = {False: 16, True: 6}  # Of one variable. Hermite's polynomials of high degree swing wildly in the tails.
 MOST_TERMS = 2000  # The Gram matrix is factored in each round.
@@ -61,13 +61,6 @@ class SparsePolynomial(Regression):
     def predict(self, x: Array) -> Array:
         table = orthonormal(x, int(self.factors.max()) // len(x), self.normal)
         return (self.coefficients.T @ _products(table, self.factors)).T
-
-    def envelope(self, points: PointSet) -> Array:
-        """The root of the sum of its terms' squares (n, k): its usual size near each point, with no zeros."""
-        squares = orthonormal(self.inputs(points), int(self.factors.max()) // len(self.axes), self.normal) ** 2
-        step = max(CACHE_NUMBERS // self.n_features, LEAST_CHUNK)
-        parts = (_products(squares[:, i : i + step], self.factors) for i in range(0, squares.shape[1], step))
-        return np.sqrt(np.concatenate([part.T @ self.coefficients**2 for part in parts]))
 
 
 def _coordinates(points: PointSet, normal: bool) -> Array:

@@ -78,7 +78,6 @@ def _replicates(estimator: Estimator) -> Work:
         "controls": estimator.controls,
         "n_fitted": estimator.n_fitted,
         "corrected": estimator.corrected,
-        "surprise": estimator.surprise,
     }
 
 
@@ -161,7 +160,6 @@ def _estimator(plan: Plan, state: AutoState, record: Work) -> Estimator:
     estimator.controls = tuple(record["controls"])
     estimator.n_fitted = record["n_fitted"]
     estimator.corrected = record["corrected"]
-    estimator.surprise = record.get("surprise")
     if sum(len(part.data) for parts in estimator.values for part in parts) < estimator.size:
         estimator.trainable = 0  # Controls are fitted to all the values or to none.
     return estimator

@@ -108,7 +108,7 @@ class Estimating(Stage):
     def _may_refit(self, plan: Plan) -> bool:
         """Whether the points that were asked for may lead to another design."""
         is_stored = sum(self.estimator.asked) <= settings.fitted_points(plan)
-        return settings.learns_throughout(plan) and is_stored
+        return settings.learns_throughout(plan) and is_stored and self.estimator.design.surrogate is None
 
     def _next_lengths(self, plan: Plan) -> list[int]:
         """The replicates' lengths after one more round, or none if the budget is as good as spent."""

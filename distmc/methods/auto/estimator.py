@@ -41,7 +41,6 @@ class BlockSums(Sums):
     corrected: Sums | None  # The same after the control variates, if the batch had any.
     weighted: Scaled | None  # The weighted values themselves, if controls may be fitted to them.
     points: Evaluations  # All of them for the store, or only that of the largest term.
-    surprise: Scaled | None = None  # Under a rule, the sum of the residuals that it did not expect.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,9 +62,7 @@ class BlockBatch(ReplicateBatch):
         moments, tail = summarise_bins(weighted, counts)
         tail = self.scored(tail, points, values, weighted)
         kept = self._kept(points, values, weighted)
-        rule = self.design.surrogate
-        surprise = rule.surprise(points.u, weighted) if isinstance(rule, CheckedRule) else None
-        return BlockSums(moments, tail, corrected, weighted if self.trains else None, kept, surprise)
+        return BlockSums(moments, tail, corrected, weighted if self.trains else None, kept)
 
     def _corrected(self, weighted: Scaled) -> Scaled:
         uniform = self.uniform()
@@ -119,7 +116,6 @@ class Estimator(Stored):
     controls: tuple[Control, ...] = ()
     corrected: Blocks | None = None
     n_fitted: int = 0  # Its size when controls were last tried.
-    surprise: Scaled | None = None  # The sum of the batches'.
     unstored: list[Evaluations] = field(default_factory=list)  # The round's points so far, if the store gets them all.
     extremes: list[Evaluations] = field(default_factory=list)  # Otherwise the heaviest of each batch.
 
@@ -196,8 +192,6 @@ class Estimator(Stored):
         replicates = np.repeat(np.arange(batch.first, batch.first + batch.count), n_blocks)
         starts = np.tile(batch.start + np.arange(n_blocks) * (batch.n // n_blocks), batch.count)
         self.raw.add(replicates, starts, sums.moments, sums.tail)
-        if sums.surprise is not None:
-            self.surprise = sums.surprise if self.surprise is None else self.surprise.plus(sums.surprise)
         if sums.corrected is not None and self.corrected is not None:
             self.corrected.add(replicates, starts, sums.corrected.moments, sums.corrected.tail)
         if self.size < sum(self.planned[0]):
@@ -266,29 +260,20 @@ class Estimator(Stored):
             return self.raw, plain
         return self.corrected, spread._replace(standard_error=error)
 
-    def of_rule(self) -> tuple[Array, Array] | None:
-        """The standard error and the bias of a rule's own integral, if that is the answer, in the units of the blocks.
+    def rule_error(self) -> Array | None:
+        """The error that a rule's nodes suggest, in the units of the blocks, if its own integral is the answer.
 
-        It is so if the residuals' mean is no more than noise, and correcting by that would only add to the error.
+        It is so if the residuals' mean is no more than noise, so that correcting by that would only add to the error.
         """
         rule = self.design.surrogate
-        if not isinstance(rule, CheckedRule) or self.surprise is None:
+        if not isinstance(rule, CheckedRule) or not self.size:
             return None
         spread = self.raw.spread
-        exponent = self.raw.moments.exponent
         with np.errstate(over="ignore"):
-            error, roughness = Scaled(np.array([rule.error, rule.roughness]), rule.integral.exponent).at(exponent)
-        # Each residual that it did not expect counts in full, and so does one that the others could hide.
-        bias = (np.abs(self.surprise.at(exponent)) + np.minimum(roughness, self.raw.largest())) / self.size
+            error = Scaled(rule.error, rule.integral.exponent).at(self.raw.moments.exponent)
         is_borne_out = np.abs(spread.value) <= REFUTED * spread.standard_error + error
-        is_better = error + bias < settings.ERRORS_A_DEVIATION * spread.standard_error + self.raw.largest() / self.size
-        return (error / settings.ERRORS_A_DEVIATION, bias) if (is_borne_out & is_better).all() else None
-
-    @property
-    def n_vouched_for(self) -> int:
-        """The nodes of a rule, if that gives the answer. The run needs as many random points."""
-        rule = self.design.surrogate
-        return rule.n_nodes if isinstance(rule, CheckedRule) and self.of_rule() is not None else 0
+        is_finer = error < settings.ERRORS_A_DEVIATION * spread.standard_error
+        return error if (is_borne_out & is_finer).all() else None
 
     def estimate(self, index_of_f: Array | None = None) -> Estimate:
         """The estimate from its own points. `index_of_f` is the tail index of f's own values, if that is known."""
@@ -305,9 +290,11 @@ class Estimator(Stored):
             index = index_of_f if index_of_f is not None and self.name == NO_MAP else self.raw.tail.index()
             beyond = terms_beyond(index) * self.raw.largest() / self.size
             bias = np.maximum(bias, beyond * factor(self.raw.moments.exponent, exponent))
-        correlation = spread.correlation
-        if (alone := self.of_rule()) is not None:
-            value, (error, bias), correlation = np.zeros_like(value), alone, None
+        if (of_rule := self.rule_error()) is not None:
+            # The gaps between nodes miss a faint kink. So what the check has seen counts too, with half of its noise.
+            bias = np.abs(value)
+            value = np.zeros_like(value)
+            error = of_rule / settings.ERRORS_A_DEVIATION + error / 2
         if (surrogate := self.design.surrogate) is not None:
             total = Scaled(value, exponent).plus(surrogate.integral)
             shrink = factor(exponent, total.exponent)
@@ -319,4 +306,4 @@ class Estimator(Stored):
         # What a control leaves has a long tail even when the integrand has none. That is no cause for a warning.
         tail = min(self.raw.tail, blocks.tail, key=lambda tail: float(tail.index().max()))
         tail = replace(tail, filled=self.raw.tail.filled, reservoir=self.raw.tail.reservoir).times(1 / self.size)
-        return Estimate(value, error, exponent, spread.dof, tail=tail, bias=bias, correlation=correlation)
+        return Estimate(value, error, exponent, spread.dof, tail=tail, bias=bias, correlation=spread.correlation)

@@ -88,11 +88,9 @@ def _own(plan: Plan, state: AutoState, name: str, deviation: float | None) -> Fo
     def relative(data: Array | float, exponent: Array) -> Array:
         return data * factor(exponent, reference.exponent).clip(max=1e100) / unit
 
-    if (alone := estimator.of_rule()) is not None:
-        floor, bias = (float(relative(each, estimator.raw.moments.exponent).max()) for each in alone)
-        if plan.goal.spends_budget:
-            return Forecast(0.0, 0.5, floor / settings.RULE_MARGIN)
-        return Forecast(0.0, 0.5, floor, bias * estimator.size**0.5 / settings.ERRORS_A_DEVIATION)
+    if plan.goal.spends_budget and (of_rule := estimator.rule_error()) is not None:
+        error = float(relative(of_rule, estimator.raw.moments.exponent).max()) / settings.ERRORS_A_DEVIATION
+        return Forecast(0.0, 0.5, floor=error / settings.RULE_MARGIN)
     blocks, spread = estimator.best()
     n = max(blocks.lengths)
     deviations = relative(spread.deviation, blocks.moments.exponent)

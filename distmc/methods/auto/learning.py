@@ -189,15 +189,13 @@ class Learning(Stage):
             builders = [builder for builder in builders if builder.is_unfinished]
         if not builders:
             return
-        target = state.target_error(plan)
         least = min(outlook.errors.values())
         aim = Aim(
-            precision=max(CHECKING_GAIN * target, FINEST),
+            precision=max(CHECKING_GAIN * state.target_error(plan), FINEST),
             anchors=self.training.anchors,
             sampler=self._residual_sampler(plan, state),
             useful=least * math.sqrt(outlook.n_needed),
             worth=outlook.n_total,
-            tolerance=max(settings.ERRORS_A_DEVIATION * target, FINEST),
             rival=settings.ERRORS_A_DEVIATION * least,
             known=state.uniform_points(),
         )

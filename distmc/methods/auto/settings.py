@@ -12,7 +12,7 @@ SMALLEST_ROUND = 8 * REPLICATES  # The fewest points that give each replicate ei
 FEW_POINTS = 30  # Effective ones. With fewer, a place that holds a tenth of the integral may have none.
 CLEAR_GAIN = 1.2  # Forecasts are noisy. One design is clearly better than another only by this factor.
 ERRORS_A_DEVIATION = 2.5  # About what the stated error is, in standard errors.
-RULE_MARGIN = 10  # A rule's `error` is about so many times its true one. Only that one counts with a fixed budget.
+RULE_MARGIN = 10  # The error that a rule's nodes suggest is about so many times its true one.
 MOST_COVARIANCE_DIM = 64  # Beyond it a full covariance takes more points to learn than it saves.
 POINTS_AN_ENTRY = 32  # Of a covariance. With fewer, a fit gains from more points.
 

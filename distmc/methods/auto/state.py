@@ -153,8 +153,7 @@ class AutoState(Stored):
             estimate = replace(estimate, tail=None)  # A long tail of the residuals alone is no cause for a warning.
         if self.is_peaked and self.covers_peaks and plan.outputs == 1 and self.store.effective_size:
             estimate = replace(estimate, is_bounded=self.store.tail_index() < HEAVY)
-        n_random = max(settings.fewest_evals(plan), estimator.n_vouched_for)
-        estimate = replace(estimate, fewest=n_random + sum(each.spent for each in self.builders))
+        estimate = replace(estimate, fewest=settings.fewest_evals(plan) + sum(each.spent for each in self.builders))
         estimator.recorded = estimate
         self.is_free = plan.goal.is_free
         self.latest[estimator.name] = estimator

@@ -129,7 +129,6 @@ class Aim(Stored):
     sampler: Sampler  # The best way known to sample what a surrogate leaves.
     useful: float  # The relative size of residuals that would beat the best design so far.
     worth: float  # The evaluations that the run is expected to take.
-    tolerance: float = 0.0  # The relative `error` that would end the run.
     rival: float = math.inf  # The relative `error` that the best design so far would reach.
     known: Evaluations | None = None  # Some uniform points with their values, unless f is peaked.
     is_measured: bool = False  # Whether an earlier design of this builder has had its error measured.

@@ -2,10 +2,12 @@
 
 Each step adds the indices that promise most for their nodes. The uniform points of the store show how the polynomial
 improves, so a grid that will not win is given up after few nodes.
+
+It serves a fixed budget. Its gain is in the true error: the stated one must hold the noise of the check, and towards a
+tolerance a control on random points lowers that faster.
 """
 
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
 
@@ -16,17 +18,19 @@ from distmc.batches.plan import Plan
 from distmc.batches.replicates import Design
 from distmc.batches.solver import Work
 from distmc.methods.auto import settings
-from distmc.methods.auto.candidates.base import PROBE_SHARE, Aim, SurrogateBuilder
+from distmc.methods.auto.candidates.base import Aim, SurrogateBuilder
 from distmc.methods.auto.candidates.rotation import CLEARLY_LESS
 from distmc.samplers.base import Uniform, normal
 from distmc.statistics.scaled import Scaled
+from distmc.stopping.estimate import FINEST
 from distmc.stored import Array, Ints
 from distmc.surrogates import sparse_grid
 from distmc.surrogates.sparse_grid import Grid, GridRule, Index
 
 MOST_DIM = 32  # Beyond it the pairs of axes alone take thousands of nodes.
 MOST_OUTPUTS = 16  # Each wants other indices.
-MOST_NODES = 2**13  # The polynomial has about as many terms, and is evaluated at every point of the check.
+MOST_NODES = 2**13  # Each step goes through all the indices again.
+SECONDS_A_NODE = 1e-8  # To evaluate the polynomial at one point of the check.
 NODE_SHARE = 0.45  # Of the run. Nodes keep to a few lines and planes, so as many random points must look elsewhere.
 STEP_GROWTH = 1.5  # Of the nodes. A step's surpluses are the error of the grid before it.
 NODES_AN_AXIS = 6  # The fewest that show how fast the error falls.
@@ -38,32 +42,30 @@ SIMPLE = 0.25  # Of f's variance. If a parabola along each axis leaves more, a g
 
 @dataclass(kw_only=True)
 class SparseGridBuilder(SurrogateBuilder):
-    goes_first: ClassVar[bool] = True
     is_normal: bool = False  # Whether it is a polynomial of normal variables.
     levels: Ints | None = None  # (indices, d), with those of the step under way.
     steps: list[Scaled] = field(default_factory=list)  # The values at the nodes of each step that has ended.
-    errors: dict[int, float] = field(default_factory=dict)  # The relative error that it would state, by its nodes.
-    n_checked: int = 0  # The nodes of the last cycle's grid.
+    errors: dict[int, float] = field(default_factory=dict)  # The relative error after each, by the nodes.
 
     def suits(self, plan: Plan) -> bool:
         return plan.dim <= MOST_DIM and plan.outputs <= MOST_OUTPUTS
 
     def first_allowance(self, plan: Plan, aim: Aim) -> float:
-        if aim.known is None or NODES_AN_AXIS * plan.dim > settings.LOOK_SHARE * aim.worth:
+        if (
+            not plan.goal.spends_budget
+            or aim.known is None
+            or NODES_AN_AXIS * plan.dim > settings.LOOK_SHARE * aim.worth
+        ):
             return 0
         is_simple = min(_left_by_parabolas(aim.known, is_normal) for is_normal in (False, True)) < SIMPLE
-        return self._most_nodes(plan, aim) if is_simple else 0
-
-    def _most_nodes(self, plan: Plan, aim: Aim) -> float:
-        return min((PROBE_SHARE if settings.is_overhead_limited(plan) else NODE_SHARE) * aim.worth, MOST_NODES)
+        affordable = max(settings.overhead(plan), settings.DRAWING_SECONDS) / SECONDS_A_NODE
+        return min(NODE_SHARE * aim.worth, affordable, MOST_NODES) if is_simple else 0
 
     def prepare(self, plan: Plan, aim: Aim) -> None:
         super().prepare(plan, aim)
-        self.n_checked = self.n_nodes
-        if self.levels is None:
-            assert aim.known is not None
-            self.is_normal = _left_by_parabolas(aim.known, True) < CLEARLY_LESS * _left_by_parabolas(aim.known, False)
-            self.levels = np.eye(plan.dim + 1, plan.dim, -1, np.int64)
+        assert aim.known is not None
+        self.is_normal = _left_by_parabolas(aim.known, True) < CLEARLY_LESS * _left_by_parabolas(aim.known, False)
+        self.levels = np.eye(plan.dim + 1, plan.dim, -1, np.int64)
 
     def step(self, plan: Plan, aim: Aim) -> None:
         while self.get_values(plan):
@@ -73,6 +75,7 @@ class SparseGridBuilder(SurrogateBuilder):
                 break
             rows = [[dict(index).get(axis, 0) for axis in range(plan.dim)] for index in new]
             self.levels = np.vstack([self.levels, rows])
+        self.exhausted = not plan.pending  # It has one cycle.
 
     @property
     def indices(self) -> list[Index]:
@@ -109,45 +112,25 @@ class SparseGridBuilder(SurrogateBuilder):
         units = np.abs(data[n:]).mean(axis=0) + 1e-300
         guesses = grid.extensions(plan.dim, np.repeat(units, data.itemsize // 8))
         rule = self._rule(grid, Scaled(data[:n], values.exponent), units * sum(guesses.values()))
-        # The check will have as many points as there are nodes, and allows for one residual.
         residuals = np.sqrt((np.abs(data[n:] - rule.evaluate(known.u)) ** 2).mean(axis=0))
-        self.errors[n] = float(np.max((rule.error + sparse_grid.OUTLIER * residuals / n) / units)) + 1e-300
-        is_done = self.errors[n] < aim.tolerance and self._is_new()
-        if not is_done and n > self.n_checked and self._is_hopeless(plan, aim):
-            self.exhausted = True
+        self.errors[n] = float(np.max((rule.error + residuals / n) / units)) + 1e-300
+        is_exact = self.errors[n] < FINEST and len(self.steps) >= FEWEST_STEPS
+        if not is_exact and self._is_hopeless(plan, aim):
             return []
-        room = min(self.room(plan), int(self._most_nodes(plan, aim)) - n)
         wanted = max((STEP_GROWTH - 1) * n, NODES_AN_AXIS * plan.dim - n, plan.round_cost)
-        new = [] if is_done else _best(guesses, wanted, room)
-        if not new:
-            self.exhausted = not is_done
-            self.built = Design(Uniform(plan.dim), rule) if self._is_new() else None
+        new = [] if is_exact else _best(guesses, wanted, self.room(plan))
+        if not new and len(self.steps) >= FEWEST_STEPS:
+            self.built = Design(Uniform(plan.dim), rule)
         return new
-
-    def _is_new(self) -> bool:
-        """Whether it has grown since its last check, and has steps enough to compare."""
-        return self.n_nodes > self.n_checked and len(self.steps) >= FEWEST_STEPS
 
     def _rule(self, grid: Grid, values: Scaled, foreseen: Array) -> GridRule:
         """Its error is what the last step has changed, or what the next are `foreseen` to if that is more."""
-
-        def by_output(columns: Array) -> Array:
-            return np.abs(np.ascontiguousarray(columns).view(values.data.dtype))
-
-        last, recent = (self._after(max(sum(len(each.data) for each in self.steps[:-k]), 1)) for k in (1, 2))
-        gains = by_output(np.array([grid.gains[index] for index in last]))
+        last = self._after(max(self.n_nodes - len(self.steps[-1].data), 1))
+        gains = np.abs(np.array([grid.gains[index] for index in last]).view(values.data.dtype))
         gap = np.minimum(gains.sum(axis=0), settings.ERRORS_A_DEVIATION * np.linalg.norm(gains, axis=0))
-        polynomial = grid.polynomial(self.indices)
-        change = grid.polynomial(recent)
-        return GridRule(
-            integral=Scaled(polynomial.mean.view(values.data.dtype), values.exponent),
-            bias=np.zeros(len(gap)),
-            error=np.maximum(gap, foreseen),
-            roughness=np.linalg.norm(by_output(change.coefficients), axis=0),
-            n_nodes=self.n_nodes,
-            polynomial=polynomial,
-            change=change,
-        )
+        polynomial = grid.polynomial()
+        integral = Scaled(polynomial.mean.view(values.data.dtype), values.exponent)
+        return GridRule(integral, np.zeros(len(gap)), np.maximum(gap, foreseen), self.n_nodes, polynomial)
 
     def _is_hopeless(self, plan: Plan, aim: Aim) -> bool:
         """Whether it would not beat the best design with all the nodes that it may have."""
@@ -157,9 +140,8 @@ class SparseGridBuilder(SurrogateBuilder):
         errors = np.minimum.accumulate(list(self.errors.values()))  # They rise when a step meets a new kind of term.
         slope = np.polyfit(np.log(counts[-RATE_STEPS:]), np.log(errors[-RATE_STEPS:]), 1)[0]
         rate = -slope + (QUICKENING if counts[-1] < settings.LOOK_SHARE * aim.worth else 0)
-        growth = max(self._most_nodes(plan, aim) / counts[-1], 1)
-        wanted = settings.RULE_MARGIN * aim.rival if plan.goal.spends_budget else aim.tolerance
-        return not errors[-1] * growth**-rate < max(wanted, aim.tolerance)
+        growth = max(self.limit / counts[-1], 1)
+        return not errors[-1] * growth**-rate < max(settings.RULE_MARGIN * aim.rival, FINEST)
 
     def node_data(self) -> Work:
         return {"normal": self.is_normal, "levels": self.levels, "steps": self.steps}
@@ -168,14 +150,16 @@ class SparseGridBuilder(SurrogateBuilder):
         self.is_normal = nodes["normal"]
         self.levels = nodes["levels"]
         self.steps = list(nodes["steps"])
-        return bool(self._after(self.n_nodes))
+        return True
 
 
 def _best(guesses: dict[Index, float], wanted: float, room: int) -> list[Index]:
     """The indices that promise most for their nodes: about so many nodes, and none if there is room for far fewer."""
     chosen = []
     n = 0
-    for index in sorted(guesses, key=lambda index: -guesses[index] / sparse_grid.cost(index)):
+    for index in sorted(
+        filter(sparse_grid.exists, guesses), key=lambda index: -guesses[index] / sparse_grid.cost(index)
+    ):
         if n >= wanted or n + sparse_grid.cost(index) > room:
             break
         chosen.append(index)

@@ -1,4 +1,4 @@
-"""`auto` with a tolerance and costly points: short steps, fits all along, and a sparse grid where that suits."""
+"""`auto` on costly points: short steps to a tolerance, fits all along, and a sparse grid for a fixed budget."""
 
 import math
 
@@ -44,7 +44,8 @@ class TestSparseGrid:
     def test_its_own_integral_is_the_answer_and_half_the_points_are_random(self):
         result = on_a_budget(analytic)
         assert result.details["chosen"] == "sparse grid" and result.details["learning_evals"] < 0.75 * result.n_evals
-        assert abs(result.estimate - ANALYTIC) <= result.error < on_a_budget(analytic, method="qmc").error / 1000
+        assert abs(result.estimate - ANALYTIC) < result.error / 100  # A correction by random points would not be.
+        assert result.error < on_a_budget(analytic, method="qmc").error / 100
 
     def test_complex_outputs_of_unlike_sizes(self):
         result = on_a_budget(lambda x: np.column_stack([1e-30 * analytic(x), np.exp(1j * x.sum(axis=1))]))
@@ -67,13 +68,26 @@ class TestSparseGrid:
 
         assert_covers([on_a_budget(stepped, seed) for seed in range(8)], ANALYTIC + 4e-5)
 
-    def test_with_a_tolerance_it_ends_only_after_as_many_random_points_as_nodes(self):
-        calls = []
-        options = {"rtol": 1e-9, "eval_cost": 1e-3, "rng": 0}
-        result = distmc.integrate(lambda x: calls.append(x[:, 0].copy()) or analytic(x), [0] * 3, 1, **options)
-        assert result.status == "converged" and result.details["chosen"] == "sparse grid"
+    @pytest.mark.lengthy
+    @pytest.mark.parametrize(
+        ("extra", "exact"),
+        [
+            (lambda x: 1e-3 * np.maximum(x[:, 0] + x[:, 1] - 1.5, 0), 1e-3 / 48),
+            (lambda x: x[:, 0] ** 1.5, 0.4),
+            (lambda x: 1e-3 * (x - 0.5).prod(axis=1) ** 2, 1e-3 / 12**3),
+        ],
+        ids=["a faint kink", "beyond the finest rule", "zero on the axes"],
+    )
+    def test_a_part_that_the_gaps_do_not_show_is_allowed_for(self, extra, exact):
+        runs = [on_a_budget(lambda x: analytic(x) + extra(x), seed) for seed in range(6)]
+        assert_covers(runs, ANALYTIC + exact)
+
+    @pytest.mark.lengthy
+    def test_a_run_that_it_has_answered_goes_on_to_a_tolerance(self, path):
+        first = on_a_budget(analytic, checkpoint=path)
+        result = distmc.integrate(analytic, [0] * 3, 1, rtol=first.error, max_evals=10**5, rng=0, checkpoint=path)
+        assert first.details["chosen"] == "sparse grid" and result.status == "converged"
         assert_holds(result, ANALYTIC)
-        assert len(np.unique(np.concatenate(calls))) >= 0.49 * result.n_evals  # Nodes share their coordinates.
 
 
 @pytest.mark.lengthy
