@@ -11,6 +11,7 @@ without the replicate that they serve, so learning changes only the error. `foll
   heuristic: Veach and Guibas (1995), "Optimally combining sampling techniques for Monte Carlo rendering".
 - Defensive mixtures of those samplers: Hesterberg (1995), "Weighted average importance sampling and defensive mixture
   distributions"; and Kleiss and Pittau (1994), "Weight optimization in multichannel Monte Carlo".
+- Dimension-adaptive sparse grids, whose integral random points only check: see `surrogates/sparse_grid.py`.
 - Control variates from regressions, cross-fitted between the replicates, and from surrogates built on nodes.
 """
 
