@@ -155,7 +155,7 @@ class Blocks(Stored):
         power = 1 + 2 * TRUSTED_RATE * np.maximum(rate - 0.5, 0)
         shrinking = {size: (size / n) ** power / n_wholes for size in blocks}
         within = [variances[size] * shrinking[size] for size in blocks]
-        dof = max(len(means) * min(n, 3) - 1, 1)  # About Satterthwaite's, for independent points.
+        dof = max(len(means) * min(n, 2) - 1, 1)  # Those of the halves. With more, runs that stop at a tolerance miss.
 
         covariance = None
         if has_correlations(means):

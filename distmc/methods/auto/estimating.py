@@ -63,8 +63,8 @@ class Estimating(Stage):
         if n_expected >= plan.remaining:
             first = settings.LOOK_SHARE * plan.remaining
         first = min(first, settings.LOOK_SHARE * settings.LARGEST_RUN)
-        if not plan.goal.spends_budget:  # The forecast may be far too high.
-            first = min(first, pacing.short_round(plan, state) if settings.learns_throughout(plan) else plan.spent)
+        if not plan.goal.spends_budget:  # The forecast may be far too high, so a round at most doubles the run.
+            first = min(first, 2 * pacing.short_round(plan, state) if settings.learns_throughout(plan) else plan.spent)
         first = max(first, 2 * settings.SMALLEST_ROUND, plan.round_cost)
         others = [estimate for estimate in state.estimates.values() if estimate is not estimator.recorded]
         rival = min(others, key=state.error_of, default=None)
@@ -116,8 +116,8 @@ class Estimating(Stage):
         final = lengths_within(sum(asked) + plan.remaining, asked)
         if sum(final) - sum(asked) <= int(settings.SMALL_SHARE / 2 * sum(asked)):
             return []
-        if asked and not plan.goal.spends_budget:
-            lengths = self._towards_tolerance(plan)
+        if not plan.goal.spends_budget:
+            lengths = self._towards_tolerance(plan) if asked else self._first_lengths()
             return lengths if sum(lengths) < sum(final) else final
         longest = max(asked, default=0)
         n = max(floor_pow2(self.first_size // settings.REPLICATES), longest)
@@ -127,6 +127,10 @@ class Estimating(Stage):
         if sum(min(length, n) for length in final[:count]) <= sum(asked[:count]):
             n *= 2
         return final if n >= max(final) else [min(length, n) for length in final[:count]]
+
+    def _first_lengths(self) -> list[int]:
+        n = floor_pow2(self.first_size // settings.REPLICATES)
+        return [min(n, self.estimator.trainable or n)] * settings.REPLICATES
 
     def _towards_tolerance(self, plan: Plan) -> list[int]:
         """The shortest lengths that could meet the tolerance if all went well, and at most a doubling."""

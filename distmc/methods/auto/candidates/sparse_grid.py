@@ -27,7 +27,7 @@ from distmc.stored import Array, Ints
 from distmc.surrogates import sparse_grid
 from distmc.surrogates.sparse_grid import Grid, GridRule, Index
 
-MOST_DIM = 32  # Beyond it the pairs of axes alone take thousands of nodes.
+MOST_DIM = 10  # Beyond it most interactions have no index yet, and the true error is as large as the gaps.
 MOST_OUTPUTS = 16  # Each wants other indices.
 MOST_NODES = 2**13  # Each step goes through all the indices again.
 SECONDS_A_NODE = 1e-8  # To evaluate the polynomial at one point of the check.
