@@ -39,7 +39,7 @@ class GivenNodes(Nodes):
         return replace(self, u=self.u[:block]), replace(self, u=self.u[block:])
 
     def points(self) -> Points:
-        return Points(np.asfortranarray(self.u))
+        return Points(self.u.copy(order="F"))
 
 
 @dataclass(frozen=True, kw_only=True)
